@@ -34,6 +34,7 @@ sphinx:
       - tools.extension
     language: en
     include_patterns: ["book/*.md"]
+    exercise_style: solution_follow_exercise # a title that is no link, so a tap opens it
     nb_merge_streams: true
     myst_heading_anchors: 3
     numfig_format:

@@ -71,6 +71,8 @@ def student_copy(complete: NotebookNode) -> NotebookNode:
         if exercise is None:
             if cell.cell_type == "code":
                 cell.outputs, cell.execution_count = [], None
+            if "self-check" in cell.metadata.get("tags", []):
+                cell.source += '\nprint("The self-check passes.")'
             cells.append(cell)
         elif exercise != previous:
             cells.append(new_code_cell(f"# Your work on {exercise}\n", metadata={"tags": ["work"]}))
@@ -142,18 +144,22 @@ def _at_solutions(text: str) -> Iterator[tuple[str, str]]:
 def _code_cells(cell: NotebookNode, converter: Converter) -> Iterator[NotebookNode]:
     """The cell without its glue, then its figure's caption."""
     tags = cell.metadata.get("tags", [])
+    folded = re.search(r"(hide|remove)-(input|cell)", " ".join(tags))
+    figure = cell.metadata.get("mystnb", {}).get("figure", {})
+    name = converter.target(figure["name"]).name if "name" in figure else "Figure"
     if source := without_glue(cell.source):
         if "self-check" in tags:
             source = f"# Self-check: this fails until the work above is right.\n{source}"
+        elif folded:  # JupyterLab shows only the first line
+            purpose = f"to draw {name}" if "name" in figure else "like any other"
+            source = f"# Run this cell {purpose}. Click to unfold its code.\n{source}"
         outputs = [output for output in cell.outputs if not _is_glue(output)]
         new = new_code_cell(source, outputs=outputs, execution_count=cell.execution_count)
         new.metadata["tags"] = [tag for tag in tags if tag in KEPT_TAGS]
-        if re.search(r"(hide|remove)-(input|cell)", " ".join(tags)):
+        if folded:
             new.metadata["jupyter"] = {"source_hidden": True}
         yield new
-    figure = cell.metadata.get("mystnb", {}).get("figure", {})
     if "caption" in figure:
-        name = converter.target(figure["name"]).name if "name" in figure else "Figure"
         yield new_markdown_cell(f"**{name}.** {converter.convert(figure['caption'])}")
 
 

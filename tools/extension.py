@@ -26,6 +26,7 @@ def setup(app: Sphinx) -> dict[str, Any]:
     app.connect("doctree-read", fold_self_checks)
     # Write every page each time, or a reference to a label since removed would go unnoticed.
     app.connect("env-updated", lambda app, env: env.found_docs)
+    app.connect("doctree-resolved", typeset_numbers)
     app.connect("html-page-context", offer_notebook)
     app.connect("build-finished", write_notebooks)
     app.connect("build-finished", fail_on_warnings, priority=900)
@@ -65,6 +66,16 @@ def fold_self_checks(app: Sphinx, doctree: nodes.document) -> None:
         if "tag_self-check" in cell["classes"]:
             cell["hide_mode"] = "all"
             cell["prompt_show"], cell["prompt_hide"] = "Show self-check", "Hide self-check"
+
+
+def typeset_numbers(app: Sphinx, doctree: nodes.document, docname: str) -> None:
+    """Keep a per cent sign on its number's line, and give glued numbers a true minus sign."""
+    for text in list(doctree.findall(nodes.Text)):
+        if isinstance(text.parent, nodes.paragraph | nodes.caption):
+            text.parent.replace(text, nodes.Text(text.replace(" %", "\N{NO-BREAK SPACE}%")))
+        elif "pasted-text" in text.parent["classes"]:
+            signed = re.sub(r"(?<!\w)-(?=\d)", "\N{MINUS SIGN}", text)
+            text.parent.replace(text, nodes.Text(signed))
 
 
 def offer_notebook(

@@ -39,4 +39,4 @@ def as_html(name: str) -> str:
 def as_sentence(name: str) -> str:
     """What stands in for the figure in a notebook."""
     first = CAPTIONS[name].split(". ")[0]
-    return f"*The book's web page has a moving figure here. {first}.*"
+    return f"*The book's web page has a moving figure here: {first[0].lower()}{first[1:]}.*"

@@ -19,15 +19,35 @@
     }
   }
 
+  // Three columns of sentences do not fit on a phone, where the stylesheet stacks them.
+  function markWordyTables() {
+    for (const table of all("table.table:has(thead)")) {
+      const names = [...table.tHead.rows[0].cells].map((cell) => cell.textContent.trim());
+      const rows = [...table.tBodies[0].rows];
+      const letters = rows.reduce((sum, row) => sum + row.textContent.length, 0);
+      if (names.length < 3 || letters < 70 * rows.length) continue;
+      table.classList.add("wordy");
+      for (const cell of rows.flatMap((row) => [...row.cells])) {
+        const name = names[cell.cellIndex].replace(/\\[()]|\\/g, "");
+        if (name) cell.dataset.column = name;
+      }
+    }
+  }
+
   function markOverflow(box) {
     const hidden = box.scrollWidth - box.clientWidth;
     box.classList.toggle("scrolls", hidden > 3);
     box.classList.toggle("more-right", hidden - box.scrollLeft > 3);
   }
 
-  addEventListener("load", async () => {
+  // Before MathJax starts, and before the browser scrolls to the target of a link.
+  document.addEventListener("DOMContentLoaded", () => {
     linkFigures();
     wrapSentences();
+    markWordyTables();
+  });
+
+  addEventListener("load", async () => {
     await window.MathJax?.startup?.promise;
     await document.fonts.ready;
     // Marking changes a box's height, which an observer may do only in the next frame.

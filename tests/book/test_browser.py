@@ -14,6 +14,7 @@ from scipy import signal, stats
 pytestmark = pytest.mark.built
 
 DESKTOP, PHONE = {"width": 1280, "height": 900}, {"width": 360, "height": 740}
+HIDDEN = "e.scrollWidth - e.clientWidth"
 QUIET = ["--disable-background-networking", "--disable-component-update", "--disable-gpu"]
 
 
@@ -97,12 +98,23 @@ def check_dropdowns(page):
         expect(page.locator("article details[open]").first).to_be_visible()
 
 
-def check_phone_width(page):
+def check_desktop_width(page):
     each(page, "article .toggle-hidden", "e.classList.remove('toggle-hidden')")
     each(page, "article details", "e.open = true")
+    boxes = "article :is(pre, div.math > mjx-container, .pst-scrollable-table-container)"
+    clipped = each(page, boxes, f"{HIDDEN} > 3 && e.textContent")
+    assert not list(filter(None, clipped))
+
+
+def check_phone_width(page):
     page.set_viewport_size(PHONE)
     overflow = "Math.max(...[document.documentElement, e].map(x => x.scrollWidth - x.clientWidth))"
     assert each(page, "main", overflow) == [0]
+    page.wait_for_function(  # whatever is cut off says that it scrolls
+        f"""[...document.querySelectorAll("article :is(pre, div.math > mjx-container)")]
+            .every(e => {HIDDEN} > 3 === e.classList.contains("more-right"))""",
+        timeout=20_000,
+    )
 
 
 @pytest.mark.parametrize("name", PAGES)
@@ -113,9 +125,35 @@ def test_page(visit, name):
     check_images(page)
     check_links(page)
     check_dropdowns(page)
+    check_desktop_width(page)
     check_phone_width(page)
     is_notebook = (ROOT / f"book/{name}.md").read_text("utf-8").startswith("---\njupytext")
     assert page.locator(f"a[href$='_sources/book/{name}.ipynb']").count() == is_notebook
+
+
+def test_a_tap_opens_a_figure_at_full_size(visit):
+    page = visit("index")
+    page.set_viewport_size(PHONE)
+    image = page.locator("article figure img")
+    source = image.evaluate("e => e.src")
+    image.tap()
+    expect(page).to_have_url(source)
+
+
+def test_a_phone_stacks_the_verdicts_and_opens_both_menus(visit):
+    page = visit("what_holds")
+    page.set_viewport_size(PHONE)
+    assert min(each(page, "article td", "e.clientWidth")) > 0.8 * PHONE["width"]
+    for side, link in [("primary", "3. Canonical forms"), ("secondary", "Model and likelihood")]:
+        page.locator(f".bd-header-article .{side}-toggle").tap()
+        expect(page.get_by_role("link", name=link, exact=True)).to_be_in_viewport()
+        page.keyboard.press("Escape")
+
+
+def test_search_finds_a_chapter(visit):
+    page = visit("index")
+    page.goto((built("html") / "search.html").as_uri() + "?q=furnace")
+    expect(page.locator("ul.search a[href^='book/gas_furnace.html']").first).to_be_visible()
 
 
 def numbers(text):

@@ -94,7 +94,8 @@ def test_self_checks_fail_without_the_work(page):
     for name, exercise in exercises(page).items():
         assert exercise.checks or exercise.kind == "pencil", f"{name} has no self-check"
         for check in exercise.checks:
-            given = code(student[: [cell.source for cell in student].index(check.source)])
+            starts = [cell.source.startswith(check.source) for cell in student]
+            given = code(student[: starts.index(True)])
             only_solved = defined(code(exercise.solution)) - defined(given)
             assert needed(check.source) & only_solved, f"{name}: its check needs no new name"
             assert ASSERT.search(check.source), f"{name}: its check asserts nothing"
@@ -122,6 +123,15 @@ def test_no_solution_leaks(page):
     assert not any(cell.get("outputs") for cell in student)
     work = [cell for cell in student if "work" in cell.metadata.get("tags", [])]
     assert len(work) == len(solutions) == len(exercises(page))
+
+
+@pytest.mark.parametrize("page", TEACHING)
+def test_folded_cells_and_self_checks_explain_themselves(page):
+    for cell in notebook("student", page).cells:
+        if is_check(cell):
+            assert cell.source.splitlines()[-1].startswith("print(")
+        elif cell.metadata.get("jupyter", {}).get("source_hidden"):
+            assert cell.source.startswith("# Run this cell")
 
 
 @pytest.mark.parametrize("page", NOTEBOOKS)
