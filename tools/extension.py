@@ -47,7 +47,8 @@ def execute_chapters(app: Sphinx, env: BuildEnvironment, docnames: list[str]) ->
 
 def flatten_exercise_titles(app: Sphinx, docname: str, source: list[str]) -> None:
     """The page puts a title in brackets, so take the grade and kind out of theirs."""
-    source[0] = re.sub(r"(?m)^(`+\{exercise\} .*) \((\w+, \w+)\)$", r"\1 · \2", source[0])
+    if source[0].startswith("---"):  # a notebook; other pages only quote the syntax
+        source[0] = re.sub(r"(?m)^(`+\{exercise\} .*) \((\w+, \w+)\)$", r"\1 · \2", source[0])
 
 
 def insert_moving_figures(app: Sphinx, doctree: nodes.document) -> None:

@@ -22,17 +22,18 @@ CAPTIONS = {
         "A point in the stability triangle, with its poles and step response. Drag the point, or "
         "use the sliders. The roots of a(z) = z² + a₁z + a₀ are inside the unit circle exactly "
         "when the point is inside the triangle, and are complex above the parabola. The response "
-        "is that of a(1)/a(z), scaled so that a stable system settles at 1."
+        "is that of 1/a(z), scaled when it is stable so that it settles at 1."
     ),
 }
 
 
 def as_html(name: str) -> str:
     """The figure's frame and caption; its script fills the frame."""
+    caption = re.sub(r" (?=[=+−<%])|(?<=[=+−<]) ", "\N{NO-BREAK SPACE}", CAPTIONS[name])
     return (
         f'<figure class="moving-figure" id="moving-{name}">'
         '<div class="moving-stage"><noscript>This figure needs JavaScript.</noscript></div>'
-        f"<figcaption><p>{html.escape(CAPTIONS[name])}</p></figcaption></figure>"
+        f"<figcaption><p>{html.escape(caption)}</p></figcaption></figure>"
     )
 
 

@@ -25,13 +25,33 @@
       const names = [...table.tHead.rows[0].cells].map((cell) => cell.textContent.trim());
       const rows = [...table.tBodies[0].rows];
       const letters = rows.reduce((sum, row) => sum + row.textContent.length, 0);
-      if (names.length < 3 || letters < 70 * rows.length) continue;
+      if (names.length < 3 || letters < (names.length > 3 ? 70 : 55) * rows.length) continue;
       table.classList.add("wordy");
       for (const cell of rows.flatMap((row) => [...row.cells])) {
         const name = names[cell.cellIndex].replace(/\\[()]|\\/g, "");
         if (name) cell.dataset.column = name;
       }
     }
+  }
+
+  // A browser would break the line between a formula and its bracket or comma.
+  function tiePunctuation() {
+    for (const formula of all("span.math")) {
+      const [before, after] = [formula.previousSibling, formula.nextSibling];
+      const opens = before?.data?.endsWith("(");
+      const closing = after?.data?.match(/^[-,.;:?)]+/)?.[0];
+      if (!opens && !closing) continue;
+      const tied = Object.assign(document.createElement("span"), { className: "tied" });
+      formula.replaceWith(tied);
+      tied.append(opens ? "(" : "", formula, closing ?? "");
+      if (opens) before.deleteData(before.length - 1, 1);
+      if (closing) after.deleteData(0, closing.length);
+    }
+  }
+
+  // In a table a name stays whole, unless it is so long that it would widen the table.
+  function markLongNames() {
+    for (const name of all("td span.pre")) name.classList.toggle("long", name.textContent.length > 24);
   }
 
   function markOverflow(box) {
@@ -45,6 +65,8 @@
     linkFigures();
     wrapSentences();
     markWordyTables();
+    tiePunctuation();
+    markLongNames();
   });
 
   addEventListener("load", async () => {

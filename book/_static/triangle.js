@@ -40,7 +40,8 @@ Moving.figure("triangle", ({ panels, panel, readout, slider }) => {
     for (const pole of poles) disc.dot(pole, "dot", 5);
 
     const y = [0, 0];
-    while (y.length <= STEPS) y.push(1 + a1 + a0 - a1 * y.at(-1) - a0 * y.at(-2));
+    const gain = stable ? 1 + a1 + a0 : 1; // a(1) is zero when a pole is at 1
+    while (y.length <= STEPS) y.push(gain - a1 * y.at(-1) - a0 * y.at(-2));
     const [low, high] = stable ? [Math.min(0, ...y) - 0.2, Math.max(2, ...y) + 0.2] : [-9, 11];
     step.reset([0, STEPS], [low, high]);
     step.line([[0, 1], [STEPS, 1]], "guide");

@@ -98,18 +98,22 @@ def check_dropdowns(page):
         expect(page.locator("article details[open]").first).to_be_visible()
 
 
+def clipped(page, selector):
+    return list(filter(None, each(page, selector, f"{HIDDEN} > 3 && e.textContent")))
+
+
 def check_desktop_width(page):
     each(page, "article .toggle-hidden", "e.classList.remove('toggle-hidden')")
     each(page, "article details", "e.open = true")
     boxes = "article :is(pre, div.math > mjx-container, .pst-scrollable-table-container)"
-    clipped = each(page, boxes, f"{HIDDEN} > 3 && e.textContent")
-    assert not list(filter(None, clipped))
+    assert not clipped(page, boxes)
 
 
 def check_phone_width(page):
     page.set_viewport_size(PHONE)
     overflow = "Math.max(...[document.documentElement, e].map(x => x.scrollWidth - x.clientWidth))"
     assert each(page, "main", overflow) == [0]
+    assert not clipped(page, "article span.math"), "a formula too long for a line"
     page.wait_for_function(  # whatever is cut off says that it scrolls
         f"""[...document.querySelectorAll("article :is(pre, div.math > mjx-container)")]
             .every(e => {HIDDEN} > 3 === e.classList.contains("more-right"))""",
@@ -178,6 +182,13 @@ def test_the_orbit_changes_the_matrices_and_not_the_output(visit):
 
     figure.get_by_role("button", name="Play").click()
     expect(figure.get_by_label("Turn")).not_to_have_value("40")
+
+
+@pytest.mark.parametrize("name", ["introduction", "priors", "bernstein_von_mises"])
+def test_a_moving_figure_and_its_controls_share_a_phone_screen(visit, name):
+    page = visit(name)
+    page.set_viewport_size(PHONE)
+    assert page.locator(".moving-stage").bounding_box()["height"] < 0.8 * PHONE["height"]
 
 
 def distance_from_gaussian(u, y, noise):
