@@ -30,7 +30,7 @@ def setup(app: Sphinx) -> dict[str, Any]:
     app.connect("html-page-context", offer_notebook)
     app.connect("build-finished", write_notebooks)
     app.connect("build-finished", fail_on_warnings, priority=900)
-    return {"parallel_read_safe": True}
+    return {"parallel_read_safe": True, "env_version": 1}
 
 
 def choose_cache(app: Sphinx, config: Config) -> None:
@@ -57,6 +57,7 @@ def insert_moving_figures(app: Sphinx, doctree: nodes.document) -> None:
         if mark := moving_figures.MARK.fullmatch(comment.astext().strip()):
             if mark[1] in moving_figures.CAPTIONS:
                 comment.replace_self(nodes.raw("", moving_figures.as_html(mark[1]), format="html"))
+                app.env.note_dependency(moving_figures.__file__)  # which holds the captions
             else:
                 LOGGER.warning(f"there is no moving figure {mark[1]!r}", location=comment)
 

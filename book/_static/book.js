@@ -3,6 +3,9 @@
   const SCROLLERS = "pre, div.math > mjx-container, .text_html, .pst-scrollable-table-container";
   const all = (selector) => document.querySelectorAll(`.bd-article :is(${selector})`);
 
+  // A page opened from disk may not fetch the others, so search goes without excerpts there.
+  if (location.protocol === "file:") DOCUMENTATION_OPTIONS.SHOW_SEARCH_SUMMARY = false;
+
   function linkFigures() {
     for (const image of all("img:not(a img)")) {
       const link = Object.assign(document.createElement("a"), { href: image.src });
@@ -54,6 +57,18 @@
     for (const name of all("td span.pre")) name.classList.toggle("long", name.textContent.length > 24);
   }
 
+  // A formula in a sentence cannot wrap, so one that is longer than the line is made smaller.
+  function shrinkLongFormulas() {
+    const formulas = [...all("p span.math:has(mjx-math)")];
+    for (const formula of formulas) formula.style.fontSize = "";
+    const shares = formulas.map(
+      (formula) => (formula.closest("p").clientWidth - 16) / formula.querySelector("mjx-math").offsetWidth,
+    );
+    formulas.forEach((formula, i) => {
+      if (shares[i] > 0 && shares[i] < 1 && !formula.closest("table")) formula.style.fontSize = `${shares[i]}em`;
+    });
+  }
+
   function markOverflow(box) {
     const hidden = box.scrollWidth - box.clientWidth;
     box.classList.toggle("scrolls", hidden > 3);
@@ -76,6 +91,9 @@
     const observer = new ResizeObserver((changes) =>
       requestAnimationFrame(() => changes.forEach(({ target }) => markOverflow(target))),
     );
+    for (const article of document.querySelectorAll(".bd-article")) {
+      new ResizeObserver(() => requestAnimationFrame(shrinkLongFormulas)).observe(article);
+    }
     for (const box of all(SCROLLERS)) {
       observer.observe(box);
       box.addEventListener("scroll", () => markOverflow(box), { passive: true });

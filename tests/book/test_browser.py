@@ -98,22 +98,21 @@ def check_dropdowns(page):
         expect(page.locator("article details[open]").first).to_be_visible()
 
 
-def clipped(page, selector):
-    return list(filter(None, each(page, selector, f"{HIDDEN} > 3 && e.textContent")))
-
-
 def check_desktop_width(page):
     each(page, "article .toggle-hidden", "e.classList.remove('toggle-hidden')")
     each(page, "article details", "e.open = true")
     boxes = "article :is(pre, div.math > mjx-container, .pst-scrollable-table-container)"
-    assert not clipped(page, boxes)
+    assert not list(filter(None, each(page, boxes, f"{HIDDEN} > 3 && e.textContent")))
 
 
 def check_phone_width(page):
     page.set_viewport_size(PHONE)
+    for _ in range(3):  # frames, in which the page adapts
+        page.evaluate("new Promise(requestAnimationFrame)")
     overflow = "Math.max(...[document.documentElement, e].map(x => x.scrollWidth - x.clientWidth))"
     assert each(page, "main", overflow) == [0]
-    assert not clipped(page, "article span.math"), "a formula too long for a line"
+    cut = "e.offsetWidth > e.closest('span.math').offsetWidth + 3 && e.parentNode.textContent"
+    assert not list(filter(None, each(page, "article span.math mjx-math", cut)))
     page.wait_for_function(  # whatever is cut off says that it scrolls
         f"""[...document.querySelectorAll("article :is(pre, div.math > mjx-container)")]
             .every(e => {HIDDEN} > 3 === e.classList.contains("more-right"))""",
