@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from lti_core._linalg import covariance_root, matmul, outer
+from lti_core._linalg import covariance_root, matmul, outer, row_at, store_at
 from lti_core._systems import Terms
 
 # The covariance counts as steady once a step moves its root by this share of the state's
@@ -55,10 +55,6 @@ def observed_span(y: Any) -> Span:
     return Span(length, jnp.max(jnp.where(~seen.all(axis=1) & (ends <= length), ends, 0)))
 
 
-def _row(array: Array, t: Array) -> Array:
-    return lax.dynamic_index_in_dim(array, t, keepdims=False, allow_negative_indices=False)
-
-
 def _rows(array: Array, t: Array, count: int) -> Array:
     return lax.dynamic_slice_in_dim(array, t, count, allow_negative_indices=False)
 
@@ -66,13 +62,6 @@ def _rows(array: Array, t: Array, count: int) -> Array:
 def _unrolled(size: int, length: int) -> int:
     """Steady steps in one turn of a loop. For small systems the turn costs more than a step."""
     return 4 if size <= 4 <= length else 1
-
-
-def _store(array: Array, t: Array, rows: Array) -> Array:
-    """Write one row, or several, from row ``t`` on."""
-    return lax.dynamic_update_slice_in_dim(
-        array, rows.reshape(-1, *array.shape[1:]), t, 0, allow_negative_indices=False
-    )
 
 
 def _condition(root: Array, seen: Array) -> tuple[Array, Array, Array, Array]:
@@ -97,10 +86,10 @@ def _condition(root: Array, seen: Array) -> tuple[Array, Array, Array, Array]:
     states, variances = np.arange(len(root) - d_y), variances[d_y:]
 
     def eliminate(rest: Array, i: Array) -> tuple[Array, Array]:
-        pivot = _row(rest, i)
+        pivot = row_at(rest, i)
         products = matmul(rest, pivot)
-        variance = _row(products, i)
-        inverse = jnp.where(variance > _CANCELLED**2 * _row(variances, i), 1 / variance, 0.0)
+        variance = row_at(products, i)
+        inverse = jnp.where(variance > _CANCELLED**2 * row_at(variances, i), 1 / variance, 0.0)
         products = jnp.where(states >= i, products, 0.0)
         return rest - outer(products * inverse, pivot), products * jnp.sqrt(inverse)
 
@@ -121,10 +110,10 @@ def forward(terms: Terms, u: Array, y: Array, span: Span) -> _Forward:
 
     def full_step(state: Any) -> Any:
         t, _, moved, Z, total, _, gains, roots, path = state
-        y_t = _row(y, t)
+        y_t = row_at(y, t)
         seen = ~jnp.isnan(y_t)
         gain, log_det, Z_next, variances = _condition(jnp.hstack([matmul(M, Z), noise_root]), seen)
-        mean = matmul(M, moved[d_y:]) + matmul(H, _row(u, t))
+        mean = matmul(M, moved[d_y:]) + matmul(H, row_at(u, t))
         moved = matmul(gain, jnp.where(seen, y_t - mean[:d_y], 0.0))
         moved = jnp.where(np.arange(len(M)) < d_y, moved, mean - moved)
         constant = jnp.sum(seen) * np.log(2 * np.pi) + log_det
@@ -137,13 +126,13 @@ def forward(terms: Terms, u: Array, y: Array, span: Span) -> _Forward:
             Z_next,
             total + constant + jnp.sum(moved[:d_y] ** 2),
             constant,
-            _store(gains, t, gain),
-            _store(roots, t, Z),
-            _store(path, t + 1, moved),
+            store_at(gains, t, gain),
+            store_at(roots, t, Z),
+            store_at(path, t + 1, moved),
         )
 
     start = jnp.pad(x0, (d_y, 0))
-    path = _store(jnp.zeros((T + 1, d_y + n)), jnp.array(0), start)
+    path = store_at(jnp.zeros((T + 1, d_y + n)), jnp.array(0), start)
     kept = unrolled if span.steady else T
     history = (jnp.zeros((kept, d_y + n, d_y)), jnp.zeros((kept, n, n)), path)
     switch, _, moved, _, total, constant, gains, roots, path = lax.while_loop(
@@ -152,7 +141,7 @@ def forward(terms: Terms, u: Array, y: Array, span: Span) -> _Forward:
         (jnp.array(0), False, start, covariance_root(P0), 0.0, 0.0, *history),
     )
 
-    J = _conditioner(_row(gains, jnp.maximum(switch - 1, 0)))
+    J = _conditioner(row_at(gains, jnp.maximum(switch - 1, 0)))
     signed = J * np.where(np.arange(len(M)) < d_y, -1.0, 1.0)[:, None]
     from_x, from_u, from_y = matmul(signed, M), matmul(signed, H), -signed[:, :d_y]
 
@@ -165,7 +154,7 @@ def forward(terms: Terms, u: Array, y: Array, span: Span) -> _Forward:
             moved = drive + matmul(from_x, moved[d_y:])
             rows.append(moved)
         block = jnp.stack(rows)
-        return moved, squares + jnp.sum(block[:, :d_y] ** 2), _store(path, first + 1, block)
+        return moved, squares + jnp.sum(block[:, :d_y] ** 2), store_at(path, first + 1, block)
 
     turns = lax.div(span.length - switch, unrolled)
     _, squares, path = lax.fori_loop(0, turns, steady_steps, (moved, 0.0, path))
@@ -202,7 +191,7 @@ def value_and_score(terms: Terms, u: Array, y: Array, span: Span) -> tuple[Array
     d_y, n = y.shape[1], len(P0)
     value, switch, gains, roots, path = forward(terms, u, y, span)
     steps, last = span.length - switch, jnp.maximum(switch - 1, 0)
-    J, Z = _conditioner(_row(gains, last)), _row(roots, last)
+    J, Z = _conditioner(row_at(gains, last)), row_at(roots, last)
     moved = matmul(J, M)
     is_output = np.arange(d_y + n) < d_y
     to_source = jnp.pad(moved.T, ((d_y, 0), (0, 0)))
@@ -220,7 +209,7 @@ def value_and_score(terms: Terms, u: Array, y: Array, span: Span) -> tuple[Array
             source = jnp.where(is_output, rows[k], matmul(to_source, source))
         return source, by_x, by_u, by_self
 
-    source = jnp.where(is_output, _row(path, span.length), 0.0)
+    source = jnp.where(is_output, row_at(path, span.length), 0.0)
     start = (source, jnp.zeros_like(M), jnp.zeros_like(H), jnp.zeros_like(W))
     source, by_x, by_u, by_self = lax.fori_loop(0, lax.div(steps, unrolled), steady_steps, start)
     N, N_total = _steady_curvature(moved[:d_y], moved[d_y:], steps)
@@ -235,9 +224,9 @@ def value_and_score(terms: Terms, u: Array, y: Array, span: Span) -> tuple[Array
     def full_step(k: Array, state: Any) -> Any:
         source, N, sums = state
         t = switch - 1 - k
-        J, Z, row = _conditioner(_row(gains, t)), _row(roots, t), _row(path, t)
+        J, Z, row = _conditioner(row_at(gains, t)), row_at(roots, t), row_at(path, t)
         moved, V = matmul(J, M), variance(1.0, N)
-        by_x, by_u = outer(source, row[d_y:]), outer(source, _row(u, t))
+        by_x, by_u = outer(source, row[d_y:]), outer(source, row_at(u, t))
         parts = gradients(J, moved, Z, by_x, by_u, outer(source, source) - V)
         sums = tuple(total + part for total, part in zip(sums, parts, strict=True))
         source = jnp.concatenate([row[:d_y], matmul(moved.T, source)])

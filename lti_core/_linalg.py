@@ -26,6 +26,17 @@ def outer(left: Any, right: Any) -> Array:
     return left[:, None] * right[None, :]
 
 
+def row_at(array: Array, t: Array) -> Array:
+    """``array[t]``, without the cost of allowing a negative ``t``."""
+    return jax.lax.dynamic_index_in_dim(array, t, keepdims=False, allow_negative_indices=False)
+
+
+def store_at(array: Array, t: Array, rows: Array) -> Array:
+    """Write one row, or several, from row ``t`` on."""
+    rows = rows.reshape(-1, *array.shape[1:])
+    return jax.lax.dynamic_update_slice_in_dim(array, rows, t, 0, allow_negative_indices=False)
+
+
 def symmetrize(matrix: Any) -> Any:
     """The symmetric part of a matrix."""
     return (matrix + matrix.T) / 2

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from lti_core import _ppl
+from lti_core._armax import Armax, armax_log_likelihood
 from lti_core._checks import as_count, as_records, check_choice
 from lti_core._companion import form_matrices, generic_indices, index_form_pair
 from lti_core._fast_filter import Span
@@ -239,6 +240,18 @@ class CanonicalModel(Model):
             return super()._gain(draw, parameters, noise)
         parameters["c"] = noise.zeros._draw(draw, "c", self.order)
         return (parameters["c"] - parameters["a"])[:, None]
+
+    def _log_likelihood(
+        self, instance: Instance, record: Any, u: Array, y: Array, span: Span | None = None
+    ) -> Array:
+        if self.form != "observer" or span is None or not span.steady:
+            return super()._log_likelihood(instance, record, u, y, span)
+        system, parameters = instance
+        a = parameters["a"]
+        D = jnp.concatenate([system.D[0], parameters.get("offset", jnp.zeros(0))])
+        x0 = parameters["x0"][record] if "x0" in parameters else jnp.zeros_like(a)
+        armax = Armax(a, parameters.get("c", a), system.B, D, x0)
+        return armax_log_likelihood(armax, system.Gamma[0, 0], u, y[:, 0], span.length)
 
     def _components(self) -> list[tuple[float, Model]]:
         if self.prior is None:

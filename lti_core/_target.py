@@ -140,7 +140,7 @@ def _pad(records: Records, model: Model) -> Data:
         end = np.flatnonzero(seen.any(axis=1)).max(initial=-1) + 1
         complete_from = np.flatnonzero(~seen[:end].all(axis=1)).max(initial=-1) + 1
         u = np.column_stack([u, np.ones(len(u))]) if model.offset is not None else u
-        u, y = (np.pad(signal, ((0, length - len(signal)), (0, 0))) for signal in (u, y))
+        u, y = (np.pad(signal[:end], ((0, length - end), (0, 0))) for signal in (u, y))
         rows.append(Data(u, y, Span(end, complete_from)))
     data = jax.tree.map(lambda *parts: np.stack(parts), *rows)
     steady = model._has_certain_state and not data.span.complete_from.any()
