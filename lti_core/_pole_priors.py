@@ -13,7 +13,7 @@ from scipy.special import logit
 
 from lti_core._checks import Seed, as_array, as_count, as_generator
 from lti_core._polynomials import from_poles
-from lti_core._ppl import Distribution, Draw, dist
+from lti_core._ppl import Distribution, Draw, FixedBeta, dist
 
 # Starting points keep this far from the edge of a prior, where its coordinates are infinite.
 EDGE = 1e-4
@@ -169,7 +169,7 @@ def _draw_ordered(draw: Draw, name: str, count: int) -> Array:
     """Sorted uniform numbers: each takes a Beta share of what the one before left."""
     if count == 0:
         return jnp.zeros(0)
-    shares = draw(name, dist.Beta(np.ones(count), np.arange(count, 0.0, -1)))
+    shares = draw(name, FixedBeta(np.ones(count), np.arange(count, 0.0, -1)))
     values = [shares[0]]
     for k in range(1, count):
         values.append(values[-1] + (1 - values[-1]) * shares[k])

@@ -5,20 +5,24 @@ from typing import Any
 
 import numpy as np
 from jax import Array
+from jax.scipy.special import xlog1py, xlogy
 from numpyro import deterministic, factor, sample
 from numpyro import distributions as dist
 from numpyro.diagnostics import effective_sample_size, gelman_rubin
 from numpyro.distributions import Distribution, biject_to
+from numpyro.distributions.util import validate_sample
 from numpyro.infer.hmc_util import (
     IntegratorState,
     build_tree,
     dual_averaging,
     velocity_verlet,
 )
+from scipy.special import betaln
 
 __all__ = [
     "Distribution",
     "Draw",
+    "FixedBeta",
     "IntegratorState",
     "biject_to",
     "build_tree",
@@ -36,6 +40,25 @@ __all__ = [
 # A model is written once, against this signature. ``numpyro.sample`` has it, and so does the
 # reader that cuts the sampler's flat vector into parameters.
 Draw = Callable[[str, Distribution], Array]
+
+
+class FixedBeta(dist.Beta):
+    """A Beta distribution of known shapes, whose constant is worked out before compiling.
+
+    NumPyro's leaves it to a special function, which is slow to compile and splits a kernel.
+    """
+
+    pytree_data_fields = ("log_constant",)
+
+    def __init__(self, alpha: np.ndarray, beta: np.ndarray) -> None:
+        super().__init__(alpha, beta)
+        self.log_constant = betaln(alpha, beta)
+
+    @validate_sample
+    def log_prob(self, value: Any) -> Array:
+        """The log density."""
+        alpha, beta = self.concentration1, self.concentration0
+        return xlogy(alpha - 1, value) + xlog1py(beta - 1, -value) - self.log_constant
 
 
 def check_scalar_distribution(name: str, value: Any, *, positive: bool = False) -> None:

@@ -48,7 +48,7 @@ class UniformStable(PolePrior):
         return a.__array_namespace__().where(stable, -log_volume, -np.inf)
 
     def _draw(self, draw: _ppl.Draw, name: str, order: int) -> Array:
-        shares = draw(f"{name}_reflection", _ppl.dist.Beta(*self._shapes(order)))
+        shares = draw(f"{name}_reflection", _ppl.FixedBeta(*self._shapes(order)))
         return _polynomials.from_reflections(2 * shares - 1)
 
     def _locate(self, name: str, a: np.ndarray) -> dict[str, np.ndarray]:
