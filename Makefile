@@ -75,8 +75,9 @@ $(VENV)/pyvenv.cfg:
 	$(PYTHON) -m venv "$(VENV)" || { rm -f "$@"; exit 1; }
 
 # uv is much quicker; pip takes over where uv cannot run or cannot reach the packages.
+# Without bytecode, which Python may be told not to write, each import takes several seconds more.
 $(VENV)/.with-%: pyproject.toml constraints.txt | $(VENV)/pyvenv.cfg
 	"$(BIN)/python" -m pip install --quiet --constraint constraints.txt uv \
-		&& "$(BIN)/uv" pip $(INSTALL) --python "$(BIN)/python" \
+		&& "$(BIN)/uv" pip $(INSTALL) --compile-bytecode --python "$(BIN)/python" \
 		|| "$(BIN)/python" -m pip $(INSTALL)
 	touch "$@"

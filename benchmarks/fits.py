@@ -4,6 +4,7 @@ import json
 import os
 import subprocess
 import sys
+import tempfile
 import warnings
 from typing import Any
 
@@ -19,10 +20,9 @@ from lti_core._target import Target
 
 _NEW_PROCESS = """
 import json, resource, sys
+import numpy as np
 import lti_core as lti
-from benchmarks.cases import make_case
-case = make_case(2, int(sys.argv[1]))
-verdict = lti.fit(case.u, case.y, 2, progress=False).diagnostics
+verdict = lti.fit(*np.load(sys.argv[1]), 2, progress=False).diagnostics
 unit = 1 if sys.platform == "darwin" else 1024
 peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
 print(json.dumps({"peak_bytes": peak, "r_hat": verdict.r_hat, "ess": verdict.ess}))
@@ -31,10 +31,14 @@ print(json.dumps({"peak_bytes": peak, "r_hat": verdict.r_hat, "ess": verdict.ess
 
 def first_fit(length: int) -> dict[str, float]:
     """A default order-2 fit from the start of a new Python, with no compilation cache."""
+    case = make_case(2, length)
     # A child inherits the peak memory of the process that forks it, so a shell forks this one.
-    command = ["sh", "-c", '"$@"; exit $?', "sh", sys.executable, "-c", _NEW_PROCESS, str(length)]
+    command = ["sh", "-c", '"$@"; exit $?', "sh", sys.executable, "-c", _NEW_PROCESS]
     environment = {**os.environ, "JAX_ENABLE_COMPILATION_CACHE": "false"}
-    elapsed, output = seconds(lambda: subprocess.check_output(command, env=environment))
+    with tempfile.TemporaryDirectory() as folder:
+        command.append(os.path.join(folder, "record.npy"))
+        np.save(command[-1], [case.u, case.y])
+        elapsed, output = seconds(lambda: subprocess.check_output(command, env=environment))
     return {"seconds": elapsed, **json.loads(output)}
 
 

@@ -4,6 +4,7 @@ import importlib
 from types import ModuleType
 
 from lti_core import datasets, noise, priors
+from lti_core._canonical_model import CanonicalModel
 from lti_core._companion import FORMS
 from lti_core._curvature import Laplace, laplace, observed_information, posterior_curvature
 from lti_core._diagnostics import Diagnostics, FitWarning
@@ -18,7 +19,7 @@ from lti_core._invariants import hankel_matrix, markov_parameters, poles, transf
 from lti_core._kalman import Filtered, Smoothed, kalman_filter, kalman_smoother, sample_states
 from lti_core._likelihood import log_likelihood
 from lti_core._mimo_forms import block_companion, observability_indices
-from lti_core._models import CanonicalModel, Model, StandardModel
+from lti_core._models import Model, StandardModel
 from lti_core._posterior import Posterior
 from lti_core._records import Record, read_record
 from lti_core._sampling import sample

@@ -1,7 +1,7 @@
-"""Bayesian models of a linear system, in canonical or standard form."""
+"""What every Bayesian model of a linear system shares, and the model in standard form."""
 
 from abc import ABC, abstractmethod
-from dataclasses import KW_ONLY, dataclass, field, replace
+from dataclasses import KW_ONLY, dataclass, field
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -9,21 +9,16 @@ import numpy as np
 from jax import Array
 
 from lti_core import _ppl
-from lti_core._armax import Armax, armax_log_likelihood
-from lti_core._checks import as_count, as_records, check_choice
-from lti_core._companion import form_matrices, generic_indices, index_form_pair
+from lti_core._checks import as_count, as_records
 from lti_core._fast_filter import Span
 from lti_core._likelihood import record_log_likelihood
 from lti_core._linalg import matmul
-from lti_core._polynomials import from_rotations, to_rotations
 from lti_core._ppl import Distribution, Draw, dist
 from lti_core._systems import StateSpace, as_covariance, stacked
 from lti_core.noise import Innovations, Separate, _check_covariance, _draw_covariance, _is_absent
-from lti_core.priors import Hierarchical, PolePrior, UniformStable
+from lti_core.priors import Hierarchical
 
 MAX_ORDER = 20
-# Wide enough for time constants of thousands of samples.
-_ROTATION_SCALE = 1.5
 # Sites with these endings are the sampler's coordinates, not parameters to report.
 _COORDINATES = ("_reflection", "_real", "_frequency", "_decay", "_rotation")
 
@@ -83,7 +78,7 @@ class Model(ABC):
         as_covariance("P0", self.P0, self.order)
         for name in ("feedthrough", "offset", "x0"):
             if getattr(self, name) is not None:
-                _check_entry_prior(name, getattr(self, name))
+                check_entry_prior(name, getattr(self, name))
 
     def __call__(self, u: Any = None, y: Any = None) -> StateSpace:
         """Act as a NumPyro model: sample the priors, and condition on the data if any are given.
@@ -116,9 +111,9 @@ class Model(ABC):
 
         n, d_u, d_y, noise = self.order, self.inputs, self.outputs, self.noise
         A, B, C = self._dynamics(keep, parameters)
-        D = _draw_entries(keep, "D", self.feedthrough, (d_y, d_u))
-        _draw_entries(keep, "offset", self.offset, (d_y,))
-        _draw_entries(keep, "x0", self.x0, (records, n))
+        D = draw_entries(keep, "D", self.feedthrough, (d_y, d_u))
+        draw_entries(keep, "offset", self.offset, (d_y,))
+        draw_entries(keep, "x0", self.x0, (records, n))
         Gamma = _draw_covariance(keep, "Gamma", noise.Gamma, d_y)
         Omega: Any = 0
         if isinstance(noise, Innovations):
@@ -148,7 +143,7 @@ class Model(ABC):
         return _is_absent(self.P0) and (isinstance(noise, Innovations) or _is_absent(noise.Sigma))
 
     def _gain(self, draw: Draw, parameters: dict[str, Array], noise: Innovations) -> Array:
-        return _draw_entries(draw, "K", noise.gain, (self.order, self.outputs))
+        return draw_entries(draw, "K", noise.gain, (self.order, self.outputs))
 
     def _components(self) -> list[tuple[float, "Model"]]:
         return [(1.0, self)]
@@ -163,115 +158,6 @@ class Model(ABC):
 
 
 @dataclass(frozen=True, kw_only=True)
-class CanonicalModel(Model):
-    """The identifiable model; see ``Model`` for the other arguments.
-
-    Attributes:
-        form: ``"controller"`` (one input and one output), ``"observer"`` (one output) or
-            ``"observability"``, the observability-index form. By default the first that suits
-            the dimensions and the noise; innovations noise rules out the controller form.
-        prior: The prior on the poles, by default ``priors.UniformStable()``. The
-            observability-index form takes none: it has a prior of its own on stable dynamics.
-        numerator: The prior on each numerator coefficient, or entry of ``B``.
-        indices: For the observability-index form, how many states each output contributes; by
-            default as equal as they can be.
-    """
-
-    form: str | None = None
-    prior: PolePrior | None = None
-    numerator: Distribution | Hierarchical = field(default_factory=dist.Normal)
-    indices: tuple[int, ...] | None = None
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        _check_entry_prior("numerator", self.numerator)
-        forms = ("controller", "observer", "observability")
-        two_sided = self.inputs > 1 or isinstance(self.noise, Innovations)
-        suitable = forms[2 if self.outputs > 1 else int(two_sided) :]
-        form = suitable[0] if self.form is None else self.form
-        check_choice("form", form, forms)
-        if form not in suitable:
-            raise ValueError(
-                f"form={form!r} cannot hold {self.inputs} input(s), {self.outputs} output(s) and "
-                f"{type(self.noise).__name__} noise. Use form={suitable[0]!r}."
-            )
-        object.__setattr__(self, "form", form)
-        if form == "observability":
-            self._settle_indices()
-            return
-        if self.indices is not None:
-            raise ValueError("indices belong to several outputs, or to form='observability'.")
-        prior = UniformStable() if self.prior is None else self.prior
-        if not isinstance(prior, PolePrior):
-            raise TypeError(f"prior must be a prior on poles from lti_core.priors, not {prior!r}.")
-        prior._components(self.order)
-        object.__setattr__(self, "prior", prior)
-
-    def _settle_indices(self) -> None:
-        if self.prior is not None:
-            raise ValueError(
-                "prior cannot be set for several outputs: the observability-index form has "
-                "its own prior on stable dynamics."
-            )
-        given = generic_indices(self.order, self.outputs) if self.indices is None else self.indices
-        indices = tuple(as_count("indices", index, minimum=0) for index in given)
-        if len(indices) != self.outputs or sum(indices) != self.order:
-            raise ValueError(
-                f"indices must be {self.outputs} counts that add up to the order, {self.order}, "
-                f"not {indices}."
-            )
-        object.__setattr__(self, "indices", indices)
-
-    def _dynamics(self, draw: Draw, parameters: dict[str, Array]) -> tuple[Array, Array, Array]:
-        n = self.order
-        if self.indices is not None:
-            spread = dist.Normal(0.0, _ROTATION_SCALE).expand((n, self.outputs))
-            parameters["F"] = from_rotations(self.indices, draw("F_rotation", spread))
-            A, C = index_form_pair(self.indices, parameters["F"])
-            return A, _draw_entries(draw, "B", self.numerator, (n, self.inputs)), C
-        assert self.prior is not None and self.form is not None
-        parameters["a"] = self.prior._draw(draw, "a", n)
-        b = _draw_entries(draw, "b", self.numerator, (n, self.inputs) if self.inputs > 1 else (n,))
-        free = b.reshape((1, n) if self.form == "controller" else (n, -1))
-        return form_matrices(self.form, parameters["a"], free)
-
-    def _gain(self, draw: Draw, parameters: dict[str, Array], noise: Innovations) -> Array:
-        if self.indices is not None:
-            return super()._gain(draw, parameters, noise)
-        parameters["c"] = noise.zeros._draw(draw, "c", self.order)
-        return (parameters["c"] - parameters["a"])[:, None]
-
-    def _log_likelihood(
-        self, instance: Instance, record: Any, u: Array, y: Array, span: Span | None = None
-    ) -> Array:
-        if self.form != "observer" or span is None or not span.steady:
-            return super()._log_likelihood(instance, record, u, y, span)
-        system, parameters = instance
-        a = parameters["a"]
-        D = jnp.concatenate([system.D[0], parameters.get("offset", jnp.zeros(0))])
-        x0 = parameters["x0"][record] if "x0" in parameters else jnp.zeros_like(a)
-        armax = Armax(a, parameters.get("c", a), system.B, D, x0)
-        return armax_log_likelihood(armax, system.Gamma[0, 0], u, y[:, 0], span.length)
-
-    def _components(self) -> list[tuple[float, Model]]:
-        if self.prior is None:
-            return [(1.0, self)]
-        return [(w, replace(self, prior=part)) for w, part in self.prior._components(self.order)]
-
-    def _locate(self, guess: Guess, rng: np.random.Generator) -> dict[str, np.ndarray]:
-        A, C, K = guess
-        if self.indices is not None:
-            states = sorted((k, i) for i, size in enumerate(self.indices) for k in range(size))
-            rows = np.array([C[i] @ np.linalg.matrix_power(A, k) for k, i in states])
-            return {"F_rotation": to_rotations(self.indices, A, C), "K": rows @ K}
-        assert self.prior is not None
-        sites = self.prior._locate("a", np.poly(A)[:0:-1])
-        if isinstance(self.noise, Innovations):
-            sites |= self.noise.zeros._locate("c", np.poly(A - K @ C)[:0:-1])
-        return sites
-
-
-@dataclass(frozen=True, kw_only=True)
 class StandardModel(Model):
     """Every entry of ``A``, ``B`` and ``C`` is free; see ``Model`` for the other arguments.
 
@@ -283,14 +169,14 @@ class StandardModel(Model):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        _check_entry_prior("entries", self.entries)
+        check_entry_prior("entries", self.entries)
 
     def _dynamics(self, draw: Draw, parameters: dict[str, Array]) -> tuple[Array, Array, Array]:
         n = self.order
         return (
-            _draw_entries(draw, "A", self.entries, (n, n)),
-            _draw_entries(draw, "B", self.entries, (n, self.inputs)),
-            _draw_entries(draw, "C", self.entries, (self.outputs, n)),
+            draw_entries(draw, "A", self.entries, (n, n)),
+            draw_entries(draw, "B", self.entries, (n, self.inputs)),
+            draw_entries(draw, "C", self.entries, (self.outputs, n)),
         )
 
     def _locate(self, guess: Guess, rng: np.random.Generator) -> dict[str, np.ndarray]:
@@ -300,12 +186,14 @@ class StandardModel(Model):
         return {"A": Q.T @ guess.A @ Q, "C": guess.C @ Q / size, "K": Q.T @ guess.K * size}
 
 
-def _check_entry_prior(name: str, prior: Any) -> None:
+def check_entry_prior(name: str, prior: Any) -> None:
+    """Refuse what is no prior on a single entry."""
     if not isinstance(prior, Hierarchical):
         _ppl.check_scalar_distribution(name, prior)
 
 
-def _draw_entries(draw: Draw, name: str, prior: Any, shape: tuple[int, ...]) -> Any:
+def draw_entries(draw: Draw, name: str, prior: Any, shape: tuple[int, ...]) -> Any:
+    """An array whose entries each have that prior; zeros if there is none."""
     if prior is None:
         return np.zeros(shape)
     if isinstance(prior, Hierarchical):

@@ -1,6 +1,7 @@
 """Find the modes of a posterior, with the Gaussian approximation at each."""
 
 import warnings
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -14,6 +15,7 @@ from lti_core._target import Target
 # No direction counts as wider than this, not even one along which the posterior is flat.
 _WIDEST = 3.0
 _ROUNDS, _STEPS_A_ROUND = 6, 40
+_SCATTERED_STARTS = 6
 _SETTLED = 0.01
 # A zero on the unit circle is its own mirror image, and its estimate may fall just outside.
 _MIRRORED = 1.02
@@ -36,18 +38,19 @@ class Mode(NamedTuple):
         return np.linalg.norm(np.linalg.solve(self.root, (points - self.z).T), axis=0)
 
 
-def find_modes(target: Target, rng: np.random.Generator) -> list[Mode]:
-    """Distinct modes from several starts, the heaviest first."""
+def find_modes(
+    target: Target, rng: np.random.Generator, scattered: Sequence[str] = ()
+) -> list[Mode]:
+    """Distinct modes from several starts, the heaviest first.
+
+    Sites named in ``scattered`` get further starts, at random all over their range.
+    """
     modes: list[Mode] = []
-    longest = max(target.records, key=lambda record: len(record[1]))
-    for guess in guesses(*longest, target.model.order, rng):
+    for sites in _starts(target, rng, scattered):
         z, located = rng.normal(size=target.size) / 10, np.zeros(target.size, bool)
-        # A guess that the form cannot hold still leaves a random start.
-        with suppress(np.linalg.LinAlgError), warnings.catch_warnings(), np.errstate(all="ignore"):
-            warnings.simplefilter("ignore", linalg.LinAlgWarning)
-            for name, value in target.model._locate(guess, rng).items():
-                if name in target.places and np.isfinite(value).all():
-                    z[target.places[name]], located[target.places[name]] = value.ravel(), True
+        for name, value in sites.items():
+            if name in target.places and np.isfinite(value).all():
+                z[target.places[name]], located[target.places[name]] = value.ravel(), True
         # Fit the rest to the guessed poles first, or their misfit drags the poles away.
         z = _descend(target, z, np.eye(target.size)[:, ~located], rounds=1, known=[]).z
         mode = _descend(target, z, np.eye(target.size), _ROUNDS, modes)
@@ -56,6 +59,23 @@ def find_modes(target: Target, rng: np.random.Generator) -> list[Mode]:
     if not modes:
         raise ValueError(f"No starting point has a finite posterior density. {NO_DENSITY}")
     return _without_mirrors(target, sorted(modes, key=lambda mode: -mode.log_mass))
+
+
+def _starts(
+    target: Target, rng: np.random.Generator, scattered: Sequence[str]
+) -> Iterator[dict[str, np.ndarray]]:
+    """For each start, unconstrained values of some of the sites."""
+    longest = max(target.records, key=lambda record: len(record[1]))
+    for guess in guesses(*longest, target.model.order, rng):
+        # A guess that the form cannot hold still leaves a random start.
+        sites = {}
+        with suppress(np.linalg.LinAlgError), warnings.catch_warnings(), np.errstate(all="ignore"):
+            warnings.simplefilter("ignore", linalg.LinAlgWarning)
+            sites = target.model._locate(guess, rng)
+        yield sites
+    for _ in range(_SCATTERED_STARTS if scattered else 0):
+        z = 1.5 * rng.normal(size=target.size)
+        yield {name: z[target.places[name]] for name in scattered}
 
 
 def _without_mirrors(target: Target, modes: list[Mode]) -> list[Mode]:

@@ -39,6 +39,13 @@ class Chain(NamedTuple):
     warmup_gradients: int
 
 
+def compile_sampler(target: Target) -> None:
+    """Compile what ``run_chain`` needs, by asking for no draws."""
+    origin, rng = np.zeros(target.size), np.random.default_rng(0)
+    carry = _first_carry(0.0, origin, 1.0)
+    _draw(target, (origin, np.eye(target.size)), np.ones(4), 0, rng, carry)
+
+
 def run_chain(
     target: Target, mode: Mode, settings: Settings, seed: int, advance: Callable[[int], Any]
 ) -> Chain:
@@ -48,20 +55,17 @@ def run_chain(
 
     def run(z: np.ndarray, root: np.ndarray, step_size: float, count: int, adapt: bool) -> Any:
         potential, gradient = target.value_and_gradient(z)
-        state = (np.zeros(size), np.float64(potential), root.T @ gradient)
-        adapter = (*np.zeros(3), np.int64(0), np.log(10 * step_size))
+        carry = _first_carry(potential, root.T @ gradient, step_size)
         knobs = np.array([step_size, adapt, settings.target_accept, settings.max_tree_depth])
         rows = []
         for start in range(0, count, _CHUNK):
-            todo = np.int64(min(_CHUNK, count - start))
-            momenta, keys = rng.normal(size=(_CHUNK, size)), rng.integers(2**32, size=(_CHUNK, 2))
-            randomness = (momenta, keys.astype(np.uint32))
-            arguments = (target.data, (z, root), knobs, todo, randomness, state, adapter)
-            state, adapter, table = jax.device_get(_draw_chunk(target.layout, *arguments))
+            todo = int(min(_CHUNK, count - start))
+            *carry, table = _draw(target, (z, root), knobs, todo, rng, carry)
             rows.append(table[:todo])
-            advance(int(todo))
+            advance(todo)
         white, gradients, statistics = np.split(np.vstack(rows), [size, 2 * size], axis=1)
-        return white, gradients, dict(zip(_STATISTICS, statistics.T, strict=True)), adapter[1]
+        log_step = carry[1][1]
+        return white, gradients, dict(zip(_STATISTICS, statistics.T, strict=True)), log_step
 
     ends = np.round(np.cumsum(_WINDOWS) * settings.warmup).astype(int)
     for window, count in enumerate(np.diff(ends, prepend=0)):
@@ -74,6 +78,20 @@ def run_chain(
     statistics["diverging"] = statistics["diverging"].astype(bool)
     statistics["n_steps"] = statistics["n_steps"].astype(int)
     return Chain(z + white @ root.T, statistics, int(cost))
+
+
+def _first_carry(potential: float, gradient: np.ndarray, step_size: float) -> list[Any]:
+    """A chain at the origin of its coordinates, and a fresh adapter of the step size."""
+    state = np.zeros(len(gradient)), np.float64(potential), gradient
+    return [state, (*np.zeros(3), np.int64(0), np.log(10 * step_size))]
+
+
+def _draw(
+    target: Target, frame: Any, knobs: np.ndarray, count: int, rng: np.random.Generator, carry: Any
+) -> Any:
+    momenta, keys = rng.normal(size=(_CHUNK, target.size)), rng.integers(2**32, size=(_CHUNK, 2))
+    arguments = frame, knobs, np.int64(count), (momenta, keys.astype(np.uint32)), *carry
+    return jax.device_get(_draw_chunk(target.layout, target.data, *arguments))
 
 
 def _scatter(target: Target, mode: Mode, rng: np.random.Generator) -> np.ndarray:

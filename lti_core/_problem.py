@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from lti_core import noise as noises
+from lti_core._canonical_model import CanonicalModel
 from lti_core._checks import as_array, as_count, as_positive, as_records, check_choice
-from lti_core._models import MAX_ORDER, CanonicalModel
+from lti_core._models import MAX_ORDER
 from lti_core._posterior import Posterior
 from lti_core._ppl import dist
 from lti_core._responses import delayed

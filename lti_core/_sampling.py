@@ -2,6 +2,7 @@
 
 import os
 import threading
+from collections.abc import Callable
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from typing import Any, NamedTuple
 
@@ -14,7 +15,7 @@ from lti_core._bridge import bridge_log_evidence
 from lti_core._checks import Seed, as_count, as_generator, as_positive, as_records
 from lti_core._models import Model
 from lti_core._modes import Mode, find_modes
-from lti_core._nuts import DEEPEST_TREE, Chain, Settings, run_chain
+from lti_core._nuts import DEEPEST_TREE, Chain, Settings, compile_sampler, run_chain
 from lti_core._posterior import Posterior
 from lti_core._runtime import warn_once_if_slow
 from lti_core._target import Records, Target, padded_length
@@ -76,10 +77,15 @@ def sample(
     warn_once_if_slow()
     weights, parts = zip(*model._components(), strict=True)
     total = len(parts) * chains * (warmup + draws)
-    hidden = not progress or bool(os.environ.get("TQDM_DISABLE"))
-    with tqdm(total=total, unit="draw", delay=_SECONDS_BEFORE_PROGRESS, disable=hidden) as bar:
+    with progress_bar(total, "draw", progress) as bar:
         runs = [run_nuts(Target(part, records), chains, settings, rng, bar) for part in parts]
     return _as_posterior(runs, np.array(weights), rng)
+
+
+def progress_bar(total: int, unit: str, wanted: bool) -> tqdm:
+    """A bar that shows only once a run has proved slow."""
+    hidden = not wanted or bool(os.environ.get("TQDM_DISABLE"))
+    return tqdm(total=total, unit=unit, delay=_SECONDS_BEFORE_PROGRESS, disable=hidden)
 
 
 def check_settings(
@@ -114,10 +120,6 @@ def run_nuts(
     target: Target, chains: int, settings: Settings, rng: np.random.Generator, bar: Any = None
 ) -> Run:
     """Mode search and chains for one target. The result does not depend on the core count."""
-    modes = find_modes(target, rng)
-    shares = special.softmax([mode.log_mass for mode in modes])
-    starts = np.searchsorted(np.cumsum(shares), (np.arange(chains) + 0.5) / chains)
-    cost, seeds = target.gradients, rng.integers(2**63, size=chains)
     stopped, lock = threading.Event(), threading.Lock()
 
     def advance(count: int) -> None:
@@ -127,14 +129,25 @@ def run_nuts(
             with lock:
                 bar.update(count)
 
-    def run(start: int, seed: int) -> Chain:
+    def in_float64(function: Callable[..., Any], *arguments: Any) -> Any:
         # The caller's 64-bit mode was checked, but it may be local to the caller's thread.
         with jax.enable_x64():
-            return run_chain(target, modes[start], settings, seed, advance)
+            return function(target, *arguments)
 
-    # Compiled code releases the interpreter's lock, so threads fill the cores.
+    def run(start: int, seed: int) -> Chain:
+        return in_float64(run_chain, modes[start], settings, seed, advance)
+
+    # Compiling and compiled code release the interpreter's lock, so threads fill the cores.
     with ThreadPoolExecutor(min(chains, _core_count())) as pool:
         try:
+            compiled = pool.submit(in_float64, compile_sampler)
+            modes = find_modes(target, rng)
+            # The draws will need this compiled too, and the sampler takes longer.
+            target.instances(modes[0].z[None, :])
+            compiled.result()
+            shares = special.softmax([mode.log_mass for mode in modes])
+            starts = np.searchsorted(np.cumsum(shares), (np.arange(chains) + 0.5) / chains)
+            cost, seeds = target.gradients, rng.integers(2**63, size=chains)
             done = list(pool.map(run, starts, seeds))
         finally:
             stopped.set()

@@ -1,6 +1,5 @@
 """Choose the order and the delay by their marginal likelihoods."""
 
-import os
 import warnings
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
@@ -9,25 +8,25 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy import special
-from tqdm import tqdm
 
+from lti_core._canonical_model import CanonicalModel
 from lti_core._checks import Seed, as_count, as_generator, as_records
 from lti_core._diagnostics import FitWarning
 from lti_core._evidence import Estimate, Proposal, integrate
-from lti_core._models import MAX_ORDER, CanonicalModel
-from lti_core._modes import Mode, _descend, _is_known, find_modes
+from lti_core._models import MAX_ORDER
+from lti_core._modes import find_modes
 from lti_core._ppl import dist
 from lti_core._problem import prepare
 from lti_core._runtime import warn_once_if_slow
+from lti_core._sampling import progress_bar
 from lti_core._target import Records, Target
 from lti_core.noise import Innovations
 from lti_core.priors import Coefficients, PolePrior
 
-_SECONDS_BEFORE_PROGRESS = 10
 _MAX_CANDIDATES, _MAX_PARTICLES, _MAX_REPLICATES = 1000, 20_000, 50
 # Poor estimates are mostly too low. One this far behind the best could not catch up.
 _OUT_OF_REACH = 10.0
-_NEGLIGIBLE_MODE, _EXTRA_STARTS = 20.0, 6
+_NEGLIGIBLE_MODE = 20.0
 
 
 def select_order(
@@ -98,8 +97,7 @@ def select_order(
 
     warn_once_if_slow()
     rows, total = [], len(problems) * replicates
-    hidden = not progress or bool(os.environ.get("TQDM_DISABLE"))
-    with tqdm(total=total, unit="run", delay=_SECONDS_BEFORE_PROGRESS, disable=hidden) as bar:
+    with progress_bar(total, "run", progress) as bar:
         for problem in problems:
             order, delay = problem.model.order, problem.delay
             rng = np.random.default_rng([entropy, order, *delay])
@@ -149,7 +147,9 @@ class Joint:
         found = []
         for weight, part in self.model._components():
             target = Target(part, self.records)
-            for mode in self._modes(target, rng):
+            # A wrong order or delay leaves the noise model work to do, often in several ways.
+            scattered = [name for name in target.places if name.split("_")[0] in self.priors]
+            for mode in find_modes(target, rng, scattered):
                 step = 1e-3
                 z = np.vstack([mode.z + step * mode.root.T, mode.z - step * mode.root.T, mode.z])
                 x = self._from_sampler(target, z)
@@ -169,23 +169,6 @@ class Joint:
     ) -> Estimate:
         """Its integral."""
         return integrate(self.log_density, self.start(rng), particles, replicates, rng, advance)
-
-    def _modes(self, target: Target, rng: np.random.Generator) -> list[Mode]:
-        """The sampler's modes, and those found from random poles and noise zeros.
-
-        A wrong order or delay leaves the noise model work to do, often in several ways.
-        """
-        modes, axes = find_modes(target, rng), np.eye(target.size)
-        roots = np.zeros(target.size, bool)
-        for name, place in target.places.items():
-            roots[place] = name.split("_")[0] in self.priors
-        for _ in range(_EXTRA_STARTS if self.priors else 0):
-            z = np.where(roots, 1.5 * rng.normal(size=target.size), 0.0)
-            z = _descend(target, z, axes[:, ~roots], rounds=1, known=[]).z
-            mode = _descend(target, z, axes, rounds=4, known=modes)
-            if np.isfinite(mode.potential) and not _is_known(mode.z, modes):
-                modes.append(mode)
-        return modes
 
     def _from_sampler(self, target: Target, z: np.ndarray) -> np.ndarray:
         if not self.priors:

@@ -1,5 +1,6 @@
-"""The joint Gaussian law of a whole record, written without any recursion of the filter."""
+"""The joint Gaussian law of a whole record, with no recursion; and a filter in 80 digits."""
 
+import mpmath
 import numpy as np
 from scipy import linalg, stats
 
@@ -103,3 +104,18 @@ def in_units(system, states=1.0, inputs=1.0, outputs=1.0):
         P0=x * s["P0"] * x.T,
         Omega=x * s["Omega"] * y.T,
     )
+
+
+def precise_log_likelihood(terms, u, y, shift=None):
+    """The textbook filter in 80 digits; ``shift`` moves one entry of M."""
+    with mpmath.workdps(80):
+        M, H, W, P, x = (np.vectorize(mpmath.mpf)(np.asarray(part)) for part in terms)
+        if shift:
+            M[shift[0]] += mpmath.mpf(shift[1])
+        total = 0
+        for u_t, y_t in zip(u, y[:, 0], strict=True):
+            mean, joint = M @ x + H @ u_t, M @ P @ M.T + W
+            error, gain = y_t - mean[0], joint[1:, 0] / joint[0, 0]
+            total -= (mpmath.log(2 * mpmath.pi * joint[0, 0]) + error**2 / joint[0, 0]) / 2
+            x, P = mean[1:] + gain * error, joint[1:, 1:] - np.outer(gain, joint[0, 1:])
+        return total

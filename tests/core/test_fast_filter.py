@@ -4,7 +4,7 @@ import jax
 import mpmath
 import numpy as np
 import pytest
-from oracles import random_system
+from oracles import precise_log_likelihood, random_system
 
 import lti_core as lti
 from lti_core import _fast_filter
@@ -85,21 +85,6 @@ def test_the_steady_gain_is_taken_only_once_settled_and_past_the_last_gap():
     assert 300 < assert_same_as_plain(system, *record(system, rng, [300])) < 360
     drifting = system.replace(A=np.diag([0.9999, 0.5, 0.2, 0.1]), Sigma=1e-9, Omega=0)
     assert assert_same_as_plain(drifting, *record(drifting, rng)) == LENGTH
-
-
-def precise_log_likelihood(terms, u, y, shift=None):
-    """The textbook filter in 80 digits; ``shift`` moves one entry of M."""
-    with mpmath.workdps(80):
-        M, H, W, P, x = (np.vectorize(mpmath.mpf)(np.asarray(part)) for part in terms)
-        if shift:
-            M[shift[0]] += mpmath.mpf(shift[1])
-        total = 0
-        for u_t, y_t in zip(u, y[:, 0], strict=True):
-            mean, joint = M @ x + H @ u_t, M @ P @ M.T + W
-            error, gain = y_t - mean[0], joint[1:, 0] / joint[0, 0]
-            total -= (mpmath.log(2 * mpmath.pi * joint[0, 0]) + error**2 / joint[0, 0]) / 2
-            x, P = mean[1:] + gain * error, joint[1:, 1:] - np.outer(gain, joint[0, 1:])
-        return total
 
 
 def precise_value_and_slope(terms, u, y):
