@@ -1,6 +1,6 @@
 """How often the verdict of `fit` complains of a sound fit, and how often it names a planted fault.
 
-Run `python -m benchmarks.false_alarms`; it takes about five minutes of CPU. Every record has 400
+Run `python -m benchmarks.false_alarms`; it takes about two minutes of CPU. Every record has 400
 rows and is fitted at order 2.
 """
 

@@ -75,7 +75,7 @@ def select_order(
         progress: Show a progress bar once a run has taken ten seconds.
 
     Returns:
-        A row for each candidate, best first: ``order``, ``delay``, ``log_evidence`` (in the
+        A row for each candidate, best first, with ``order``, ``delay``, ``log_evidence`` (in the
         units of ``y``), ``probability``, their Monte Carlo standard errors
         ``log_evidence_error`` and ``probability_error``, and ``reliable``. That is false where
         the error exceeds 0.3 or rests on fewer than 50 effective draws; if such a candidate

@@ -31,7 +31,7 @@ _NEAR = 15.0
 
 def plan(scale: str) -> list[Job]:
     """Each system at each length; a longer record extends a shorter one."""
-    systems = range(200 if scale == "full" else count(scale, 21))
+    systems = range(200 if scale == "full" else count(scale, 50))
     lengths = LENGTHS[1::2] if scale == "quick" else LENGTHS
     settings = {"particles": 4000 if scale == "full" else 1000, "replicates": 2}
     return [Job({"system": system, "T": T}, settings) for system in systems for T in lengths]
