@@ -13,7 +13,7 @@ from benchmarks.cases import make_case
 from benchmarks.timing import race, seconds
 from lti_core._modes import find_modes
 from lti_core._problem import prepare
-from lti_core._target import Target, _value_and_gradient
+from lti_core._target import Target
 
 
 def compiled(function: Callable[..., Any], *arguments: Any) -> Callable[[], np.ndarray]:
@@ -77,7 +77,7 @@ def log_posterior() -> dict[str, Any]:
 
     return _compare(
         {
-            "lti_core": lambda: np.asarray(_value_and_gradient(target.layout, point, target.data)),
+            "lti_core": lambda: np.asarray(target.compiled(point, target.data)),
             "dynamax": compiled(dynamax, point, *target.records[0]),
         }
     )

@@ -19,7 +19,7 @@ def _number(value: float) -> str:
 
 def _time(seconds: float) -> str:
     scale, unit = (1, "s") if seconds >= 1 else (1e3, "ms") if seconds >= 1e-3 else (1e6, "µs")
-    return f"{_number(seconds * scale)} {unit}"
+    return f"{_number(seconds * scale)}\N{NO-BREAK SPACE}{unit}"
 
 
 def _spread(spread: dict[str, float], show: Any = _time) -> str:

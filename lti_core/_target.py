@@ -1,6 +1,7 @@
 """A model and its data as a density on one unconstrained vector."""
 
 import functools
+from collections.abc import Callable
 from dataclasses import dataclass, field, fields, is_dataclass, replace
 from typing import Any, NamedTuple
 
@@ -98,12 +99,13 @@ class Target:
         self.places = {name: place for name, (place, _) in _places(self.layout).items()}
         self.size = max(place.stop for place in self.places.values())
         self.data = _pad(records, model)
+        self.compiled = _value_and_gradient(self.layout)
         self.gradients = 0
 
     def value_and_gradient(self, z: np.ndarray) -> tuple[float, np.ndarray]:
         """The potential and its gradient; infinity and zeros where either is not finite."""
         self.gradients += 1
-        both = np.asarray(_value_and_gradient(self.layout, z, self.data))
+        both = np.asarray(self.compiled(z, self.data))
         if not np.isfinite(both).all():
             return np.inf, np.zeros(self.size)
         return float(both[0]), both[1:]
@@ -147,15 +149,20 @@ def _pad(records: Records, model: Model) -> Data:
     return jax.device_put(data._replace(span=replace(data.span, steady=steady)))
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _value_and_gradient(layout: Layout, z: Array, data: Data) -> Array:
-    def evaluate(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        value, gradient = jax.value_and_grad(layout.potential)(state[1][1:], data)
-        return jnp.array(False), jnp.concatenate([value[None], gradient])
+# A static argument of ``jit`` would be hashed at each call, which takes half as long as the work.
+@functools.lru_cache(maxsize=64)
+def _value_and_gradient(layout: Layout) -> Callable[[Any, Data], Array]:
+    @jax.jit
+    def value_and_gradient(z: Array, data: Data) -> Array:
+        def evaluate(state: tuple[Array, Array]) -> tuple[Array, Array]:
+            value, gradient = jax.value_and_grad(layout.potential)(state[1][1:], data)
+            return jnp.array(False), jnp.concatenate([value[None], gradient])
 
-    # A loop of one turn, which XLA compiles as one kernel and so runs with no thread hand-offs.
-    start = data.span.length[0] >= 0, jnp.pad(z, (1, 0))
-    return jax.lax.while_loop(lambda state: state[0], evaluate, start)[1]
+        # XLA compiles a loop, even of one turn, as one kernel, which needs no thread hand-offs.
+        start = data.span.length[0] >= 0, jnp.pad(z, (1, 0))
+        return jax.lax.while_loop(lambda state: state[0], evaluate, start)[1]
+
+    return value_and_gradient
 
 
 @functools.partial(jax.jit, static_argnums=0)

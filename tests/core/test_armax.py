@@ -146,3 +146,11 @@ def test_a_numpyro_model_can_differentiate_in_its_data():
     model = handlers.seed(lti.CanonicalModel(1, noise=lti.noise.Innovations()), 0)
     value = jax.jit(jax.grad(lambda y: log_density(model, (np.ones(6), y), {}, {})[0]))
     assert np.all(value(np.arange(6.0)) != 0)
+
+
+@pytest.mark.parametrize("prior", [None, lti.priors.RealPoles(), lti.priors.Polar()])
+def test_the_density_of_fit_calls_nothing_that_would_split_its_kernel(prior):
+    problem = prepare(*np.random.default_rng(0).normal(size=(2, 50)), 2, prior=prior)
+    target = Target(problem.model, problem.scaled)
+    program = target.compiled.lower(np.zeros(target.size), target.data).as_text()
+    assert "while" in program and "custom_call" not in program and "lgamma" not in program

@@ -76,12 +76,13 @@ def test_the_seed_decides_the_draws_whatever_the_core_count(monkeypatch):
 
 
 def test_new_data_lengths_and_settings_compile_nothing():
-    compiled = (_nuts._draw_chunk, _target._value_and_gradient, _target._instances)
+    compiled = (_nuts._draw_chunk, target_of(*first_order(50)).compiled, _target._instances)
     lti.sample(MODEL, *first_order(50), warmup=30, draws=20)
     before = [function._cache_size() for function in compiled]
     for length in (20, 137, 512):
         twin = lti.CanonicalModel(1, noise=lti.noise.Separate(0.0, NOISE**2))
         lti.sample(twin, *first_order(length), chains=1, warmup=40, draws=length, max_tree_depth=5)
+        assert _target.Target(twin, [np.ones((2, length, 1))]).compiled is compiled[1]
     assert [function._cache_size() for function in compiled] == before
     assert len({_target.padded_length(length) for length in range(50, 100_000, 50)}) <= 5
 
@@ -130,3 +131,12 @@ def test_bad_arguments_are_named(change, message):
     u, y = first_order(30)
     with pytest.raises(ValueError, match=message):
         lti.sample(MODEL, **{"u": u, "y": y, **change})
+
+
+def test_compiling_ahead_leaves_the_chains_nothing_to_compile():
+    target = target_of(*first_order(600))
+    _nuts.compile_sampler(target)
+    before = _nuts._draw_chunk._cache_size()
+    mode = find_modes(target, np.random.default_rng(0))[0]
+    _nuts.run_chain(target, mode, _nuts.Settings(10, 20, 0.8, 5), 0, int)
+    assert _nuts._draw_chunk._cache_size() == before
