@@ -2,8 +2,10 @@
 
 import argparse
 import json
+import multiprocessing
 import os
 import platform
+from concurrent.futures import ProcessPoolExecutor
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -12,6 +14,7 @@ import jax
 
 import lti_core  # noqa: F401  (before the peers, which start JAX)
 from benchmarks import report
+from benchmarks.timing import keep_to_one_core
 
 _PACKAGES = ("jax", "numpyro", "dynamax", "statsmodels", "pystan", "httpstan")
 
@@ -19,12 +22,9 @@ _PACKAGES = ("jax", "numpyro", "dynamax", "statsmodels", "pystan", "httpstan")
 def _gradients() -> dict[str, Any]:
     from benchmarks import gradients
 
-    return {
-        "order 2": gradients.likelihood(2, 1250),
-        "order 8": gradients.likelihood(8, 500),
-        "two by two": gradients.likelihood(4, 1000, channels=2),
-        "posterior": gradients.log_posterior(),
-    }
+    # A process of its own, since JAX counts the cores when it starts.
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), keep_to_one_core) as pool:
+        return pool.submit(gradients.measure).result()
 
 
 def _fits() -> dict[str, Any]:

@@ -16,6 +16,17 @@ from lti_core._problem import prepare
 from lti_core._target import Target
 
 
+def measure() -> dict[str, Any]:
+    """Every comparison, with nothing compiled beforehand."""
+    jax.config.update("jax_enable_compilation_cache", False)
+    return {
+        "order 2": likelihood(2, 1250),
+        "order 8": likelihood(8, 500),
+        "two by two": likelihood(4, 1000, channels=2),
+        "posterior": log_posterior(),
+    }
+
+
 def compiled(function: Callable[..., Any], *arguments: Any) -> Callable[[], np.ndarray]:
     """A call that returns the value and the gradient in the first argument, as one vector."""
 

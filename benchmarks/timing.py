@@ -1,5 +1,6 @@
 """Stopwatches."""
 
+import os
 import time
 from collections.abc import Callable
 from typing import Any
@@ -7,6 +8,12 @@ from typing import Any
 import numpy as np
 
 Spread = dict[str, float]
+
+
+def keep_to_one_core() -> None:
+    """Where the system allows it. Given two, dynamax loses time in hand-offs between threads."""
+    if hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
 
 
 def seconds(run: Callable[[], Any]) -> tuple[float, Any]:
