@@ -64,7 +64,7 @@ def warm_fits(order: int, length: int, channels: int = 1, repeats: int = 5) -> d
 def default_nuts(target: Target, mode: np.ndarray) -> dict[str, float]:
     """Gradients and ESS of NumPyro's default NUTS, 4 × (1000 + 1000) draws begun at the mode.
 
-    Over dynamax this run would take half an hour. The counts do not depend on which code
+    Over dynamax this run would take many minutes. The counts do not depend on which code
     evaluates the density, so ours does, and the report prices each gradient at dynamax's time.
     """
     kernel = NUTS(potential_fn=lambda z: target.layout.potential(z, target.data))
