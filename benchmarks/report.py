@@ -51,7 +51,7 @@ def _ratios(run: dict[str, Any]) -> list[tuple[str, int, int, float]]:
         *rows,
         ("The same inside the sampler, against Stan", 3, 20, gradient),
         (
-            "ESS/s of `fit`, against default NUTS over dynamax",
+            "ESS/s of `fit`, against default NUTS over dynamax (estimated)",
             100,
             500,
             rate / _dynamax_ess_rate(run),

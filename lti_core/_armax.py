@@ -15,6 +15,10 @@ from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 
 from lti_core._linalg import matmul, row_at, store_at
+from lti_core._runtime import as_one_kernel
+
+# With more, the numbers far outnumber the registers: nothing is gained, and compiling is slow.
+MAX_INPUTS = 5
 
 
 class Armax(NamedTuple):
@@ -76,13 +80,6 @@ def _errors(model: Armax, u: Array, y: Array, length: Array) -> Array:
     return store_at(errors, length, jnp.zeros(unrolled))
 
 
-@jax.custom_vjp
-@sequential_vmap
-def _squares(model: Armax, u: Array, y: Array, length: Array) -> Array:
-    return jnp.sum(_errors(model, u, y, length) ** 2)
-
-
-@sequential_vmap
 def _squares_and_slopes(model: Armax, u: Array, y: Array, length: Array) -> tuple[Array, Armax]:
     """``Σ e²`` and the gradient of its half; ``r`` is that gradient in the next state."""
     errors, turns = _errors(model, u, y, length), _turns(model, length)
@@ -116,4 +113,12 @@ def _pull_back(slopes: Armax, weight: Array) -> tuple[Armax, None, None, None]:
     return jax.tree.map(lambda slope: 2 * weight * slope, slopes), None, None, None
 
 
-_squares.defvjp(_squares_and_slopes, _pull_back)
+@jax.custom_vjp
+@sequential_vmap
+@as_one_kernel
+def _squares(model: Armax, u: Array, y: Array, length: Array) -> Array:
+    # XLA drops the work that only the slopes need.
+    return _squares_and_slopes(model, u, y, length)[0]
+
+
+_squares.defvjp(sequential_vmap(as_one_kernel(_squares_and_slopes)), _pull_back)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lti_core._armax import Armax, armax_log_likelihood
+from lti_core._armax import MAX_INPUTS, Armax, armax_log_likelihood
 from lti_core._checks import as_count, check_choice
 from lti_core._companion import form_matrices, generic_indices, index_form_pair
 from lti_core._fast_filter import Span
@@ -104,7 +104,8 @@ class CanonicalModel(Model):
         self, instance: Instance, record: Any, u: Array, y: Array, span: Span | None = None
     ) -> Array:
         # Where the past fixes the state, the observer form is a difference equation.
-        if self.form != "observer" or span is None or not span.steady:
+        suitable = self.form == "observer" and self.inputs <= MAX_INPUTS
+        if not (suitable and span is not None and span.steady):
             return super()._log_likelihood(instance, record, u, y, span)
         system, parameters = instance
         a = parameters["a"]

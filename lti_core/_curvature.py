@@ -27,9 +27,9 @@ class Laplace(NamedTuple):
     """The Gaussian ``N(mode, covariance)`` that matches a posterior at its peak."""
 
     mode: np.ndarray
-    """``(p,)``: the MAP estimate; with no prior, the maximum-likelihood estimate."""
+    """``(p,)``, the MAP estimate; with no prior, the maximum-likelihood estimate."""
     covariance: np.ndarray
-    """``(p, p)``: the inverse of minus the Hessian of the log-posterior there."""
+    """``(p, p)``, the inverse of minus the Hessian of the log-posterior there."""
     log_density: float
     """The log-likelihood plus the log-prior there; compare it between starts."""
 

@@ -26,9 +26,9 @@ class InformationRank(NamedTuple):
     rank: int
     """The number of ``eigenvalues`` above the tolerance."""
     null_space: np.ndarray
-    """``(p, p - rank)``: a basis of the unseen directions; unit columns, in ``theta``'s units."""
+    """``(p, p - rank)``, a basis of the unseen directions; unit columns, in ``theta``'s units."""
     eigenvalues: np.ndarray
-    """``(p,)``: those of the matrix scaled to a unit diagonal, largest first."""
+    """``(p,)``, those of the matrix scaled to a unit diagonal, largest first."""
 
 
 def checked_build(build: Build, theta: Any, name: str = "theta") -> tuple[Any, StateSpace]:

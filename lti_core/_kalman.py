@@ -21,17 +21,17 @@ class Filtered(NamedTuple):
     """What the Kalman filter knows at each time ``t``."""
 
     means: Array
-    """``(T, n)``: the mean of ``x[t]`` given ``y[0..t]``."""
+    """``(T, n)``, the mean of ``x[t]`` given ``y[0..t]``."""
     covariances: Array
-    """``(T, n, n)``: its covariance."""
+    """``(T, n, n)``, its covariance."""
     predicted_means: Array
-    """``(T, n)``: the mean of ``x[t]`` given ``y[0..t-1]``."""
+    """``(T, n)``, the mean of ``x[t]`` given ``y[0..t-1]``."""
     predicted_covariances: Array
-    """``(T, n, n)``: its covariance."""
+    """``(T, n, n)``, its covariance."""
     output_means: Array
-    """``(T, d_y)``: the mean of ``y[t]`` given ``y[0..t-1]``."""
+    """``(T, d_y)``, the mean of ``y[t]`` given ``y[0..t-1]``."""
     output_covariances: Array
-    """``(T, d_y, d_y)``: its covariance, ``S[t]``."""
+    """``(T, d_y, d_y)``, its covariance, ``S[t]``."""
 
 
 class Smoothed(NamedTuple):

@@ -13,7 +13,7 @@ from lti_core import _fast_filter
 from lti_core._checks import as_record, is_traced
 from lti_core._fast_filter import Span, observed_span
 from lti_core._kalman import NO_DENSITY, plain_log_likelihood
-from lti_core._runtime import as_one_kernel, warn_once_if_slow
+from lti_core._runtime import LONGEST_KERNEL_SUM, as_one_kernel, warn_once_if_slow
 from lti_core._systems import StateSpace, Terms, check_system, stacked
 
 
@@ -38,12 +38,18 @@ def _log_likelihood(system: StateSpace, u: Array, y: Array) -> Array:
 
 
 def _in_sequence(function: Any) -> Any:
-    @as_one_kernel
     def run(terms: Terms, u: Array, y: Array, span: Span | None) -> Any:
         return function(terms, u, y, observed_span(y) if span is None else span)
 
+    kernel = as_one_kernel(run)
+
+    def choose(terms: Terms, *record: Any) -> Any:
+        size, inputs = terms.H.shape
+        largest_product = max(size, 4) ** 2 * max(size, inputs)
+        return (kernel if largest_product < LONGEST_KERNEL_SUM else run)(terms, *record)
+
     # Batched in lockstep, loops of unequal length would copy their whole history at every step.
-    return sequential_vmap(run)
+    return sequential_vmap(choose)
 
 
 _fast_value = _in_sequence(_fast_filter.value)

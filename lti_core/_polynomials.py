@@ -8,7 +8,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from scipy import linalg
 
 from lti_core._companion import index_rows
@@ -18,11 +18,22 @@ from lti_core._linalg import matmul, outer
 def from_reflections(reflections: Any) -> Any:
     """Levinson's recursion: the cube ``(-1, 1)ⁿ`` onto the stable polynomials, one to one."""
     xp = reflections.__array_namespace__()
-    phi = reflections[..., :1]
-    for k in range(1, reflections.shape[-1]):
-        r = reflections[..., k : k + 1]
-        phi = xp.concat([phi - r * phi[..., ::-1], r], axis=-1)
-    return -phi[..., ::-1]
+    *batch, order = reflections.shape
+
+    def raise_degree(pair: Any, r: Any) -> Any:
+        """A polynomial in the delay and its mirror image, each ``order + 1`` long."""
+        polynomial, mirror = pair
+        delayed = xp.concat([xp.zeros((*batch, 1)), mirror[..., :-1]], axis=-1)
+        return (polynomial - r[..., None] * delayed, delayed - r[..., None] * polynomial), None
+
+    pair = (xp.broadcast_to(xp.eye(1, order + 1)[0], (*batch, order + 1)),) * 2
+    if xp is np:
+        for r in np.moveaxis(reflections, -1, 0):
+            pair = raise_degree(pair, r)[0]
+    else:
+        # Unrolled, the time to compile the gradient doubles with each order.
+        pair = lax.scan(raise_degree, pair, xp.moveaxis(reflections, -1, 0), unroll=order <= 4)[0]
+    return pair[0][..., :0:-1]
 
 
 def to_reflections(a: Any) -> Any:

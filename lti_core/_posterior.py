@@ -35,7 +35,7 @@ class Posterior:
     records: tuple[tuple[np.ndarray, np.ndarray], ...]
     """The fitted data, as pairs ``(u, y)``."""
     input_level: np.ndarray
-    """``(d_u,)``: the input at the operating point."""
+    """``(d_u,)``, the input at the operating point."""
     delay: tuple[int, ...]
     """The delay of each input, in samples."""
     dt: float
@@ -56,7 +56,7 @@ class Posterior:
 
     @property
     def output_level(self) -> np.ndarray:
-        """``(draws, d_y)``: the output at the operating point."""
+        """``(draws, d_y)``, the output at the operating point."""
         return self.parameters.get("offset", np.zeros((len(self), self.systems.outputs)))
 
     @cached_property

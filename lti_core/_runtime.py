@@ -15,6 +15,8 @@ from jax.experimental.xla_metadata import set_xla_metadata
 _OPTIONS = "--xla_backend_extra_options="
 _LOOP_OPTION = "xla_cpu_small_while_loop_byte_threshold"
 _LOOP_SETTING = f"{_LOOP_OPTION}=1000000000"
+# JAX 0.10 hands a sum of this many terms to a library, which a kernel cannot call.
+LONGEST_KERNEL_SUM = 4096
 
 
 def with_compiled_loops(flags: str) -> str:
@@ -59,7 +61,7 @@ def warn_once_if_slow() -> None:
 
 
 def as_one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Ask XLA to emit ``function`` as one CPU kernel. It must not call LAPACK or sort."""
+    """Ask XLA to emit ``function`` as one CPU kernel. No LAPACK, sort or long sum may be in it."""
     compiled = jax.jit(function)
 
     def run(*arguments: Any) -> Any:

@@ -153,4 +153,19 @@ def test_the_density_of_fit_calls_nothing_that_would_split_its_kernel(prior):
     problem = prepare(*np.random.default_rng(0).normal(size=(2, 50)), 2, prior=prior)
     target = Target(problem.model, problem.scaled)
     program = target.compiled.lower(np.zeros(target.size), target.data).as_text()
-    assert "while" in program and "custom_call" not in program and "lgamma" not in program
+    assert "xla_cpu_small_call" in program
+    assert "custom_call" not in program and "lgamma" not in program
+
+
+@pytest.mark.parametrize(("order", "rows"), [(1, 5000), (20, 200)])
+def test_long_records_and_the_highest_order(order, rows):
+    rng = np.random.default_rng(5)
+    problem = prepare(*rng.normal(size=(2, rows)), order, initial="rest")
+    target, (u, y) = Target(problem.model, problem.scaled), problem.scaled[0]
+    z = rng.normal(size=(1, target.size)) / 10
+    drawn = {name: value[0] for name, value in target.instances(z)[0].parameters.items()}
+    a, c, b = np.r_[1, drawn["a"][::-1]], np.r_[1, drawn["c"][::-1]], np.r_[0, drawn["b"][::-1]]
+    e = signal.lfilter(a, c, y[:, 0] - drawn["offset"]) - signal.lfilter(b, c, u[:, 0])
+    log_prior, log_likelihood = target.log_densities(z)
+    assert_allclose(log_likelihood, stats.norm.logpdf(e, scale=drawn["Gamma_scale"]).sum(), 1e-9)
+    assert_allclose(-target.value_and_gradient(z[0])[0], log_prior + log_likelihood, 1e-12)

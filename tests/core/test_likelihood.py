@@ -75,6 +75,18 @@ def test_random_systems_with_a_channel_missing(seed):
     assert all(np.isfinite(part).all() for part in jax.tree.leaves(score(system, u, y)))
 
 
+@pytest.mark.parametrize(("order", "inputs"), [(14, 1), (15, 1), (9, 41)])
+def test_systems_on_either_side_of_the_largest_single_kernel(order, inputs):
+    rng = np.random.default_rng(0)
+    system = random_system(rng, order, inputs, radius=0.5)
+    u, y = rng.normal(size=(30, inputs)), rng.normal(size=30)
+    value, slope = jax.jit(jax.value_and_grad(lti.log_likelihood))(system, u, y)
+    assert_allclose(value, dense_log_likelihood(system, u, y), 1e-9)
+    direction, step = random_direction(system, rng), 1e-6
+    up, down = (dense_log_likelihood(shifted(system, direction, h), u, y) for h in (step, -step))
+    assert_allclose(inner(slope, direction), (up - down) / (2 * step), 1e-4)
+
+
 def statsmodels_value(system, u, y):
     s = {name: np.asarray(value) for name, value in vars(system).items()}
     model = KalmanFilter(system.outputs, system.order, tolerance=0)
