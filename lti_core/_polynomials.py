@@ -14,26 +14,30 @@ from scipy import linalg
 from lti_core._companion import index_rows
 from lti_core._linalg import matmul, outer
 
+# Unrolled, Levinson's recursion is quicker to call, but compiling its gradient explodes with order.
+_LONGEST_UNROLLED = 8
+
 
 def from_reflections(reflections: Any) -> Any:
     """Levinson's recursion: the cube ``(-1, 1)ⁿ`` onto the stable polynomials, one to one."""
     xp = reflections.__array_namespace__()
-    *batch, order = reflections.shape
+    if xp is not np and reflections.ndim == 1 and len(reflections) > _LONGEST_UNROLLED:
+        return _from_reflections_in_a_loop(reflections)
+    phi = reflections[..., :1]
+    for k in range(1, reflections.shape[-1]):
+        r = reflections[..., k : k + 1]
+        phi = xp.concat([phi - r * phi[..., ::-1], r], axis=-1)
+    return -phi[..., ::-1]
 
-    def raise_degree(pair: Any, r: Any) -> Any:
-        """A polynomial in the delay and its mirror image, each ``order + 1`` long."""
+
+def _from_reflections_in_a_loop(reflections: Array) -> Array:
+    def raise_degree(pair: tuple[Array, Array], r: Array) -> tuple[tuple[Array, Array], None]:
         polynomial, mirror = pair
-        delayed = xp.concat([xp.zeros((*batch, 1)), mirror[..., :-1]], axis=-1)
-        return (polynomial - r[..., None] * delayed, delayed - r[..., None] * polynomial), None
+        delayed = jnp.pad(mirror[:-1], (1, 0))
+        return (polynomial - r * delayed, delayed - r * polynomial), None
 
-    pair = (xp.broadcast_to(xp.eye(1, order + 1)[0], (*batch, order + 1)),) * 2
-    if xp is np:
-        for r in np.moveaxis(reflections, -1, 0):
-            pair = raise_degree(pair, r)[0]
-    else:
-        # Unrolled, the time to compile the gradient doubles with each order.
-        pair = lax.scan(raise_degree, pair, xp.moveaxis(reflections, -1, 0), unroll=order <= 4)[0]
-    return pair[0][..., :0:-1]
+    one = jnp.asarray(np.eye(len(reflections) + 1)[0])
+    return lax.scan(raise_degree, (one, one), reflections)[0][0][:0:-1]
 
 
 def to_reflections(a: Any) -> Any:

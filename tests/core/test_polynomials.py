@@ -36,3 +36,10 @@ def test_rotations_map_one_to_one_onto_stable_index_forms(indices):
         A *= 0.95 / np.abs(np.linalg.eigvals(A)).max()
         reached = np.asarray(pair(_polynomials.to_rotations(indices, A, C))[0])
         np.testing.assert_allclose(np.poly(reached), np.poly(A), atol=1e-7)
+
+
+@pytest.mark.parametrize("order", [8, 9, 20])
+def test_the_compiled_recursion_equals_numpys_at_any_order(order):
+    reflections = np.random.default_rng(order).uniform(-1, 1, order)
+    compiled = jax.jit(_polynomials.from_reflections)(reflections)
+    np.testing.assert_allclose(compiled, _polynomials.from_reflections(reflections), atol=1e-12)
