@@ -43,7 +43,7 @@ def armax_log_likelihood(model: Armax, variance: Array, u: Array, y: Array, leng
 
 
 def _add_products(total: Array, left: Sequence[Array], right: Sequence[Array]) -> Array:
-    for one, other in zip(left, right, strict=False):
+    for one, other in zip(left, right, strict=True):
         total = total + one * other
     return total
 

@@ -46,7 +46,7 @@ def find_modes(
     Sites named in ``scattered`` get further starts, at random all over their range.
     """
     modes: list[Mode] = []
-    for sites in _starts(target, rng, scattered):
+    for sites in _starting_sites(target, rng, scattered):
         z, located = rng.normal(size=target.size) / 10, np.zeros(target.size, bool)
         for name, value in sites.items():
             if name in target.places and np.isfinite(value).all():
@@ -61,7 +61,7 @@ def find_modes(
     return _without_mirrors(target, sorted(modes, key=lambda mode: -mode.log_mass))
 
 
-def _starts(
+def _starting_sites(
     target: Target, rng: np.random.Generator, scattered: Sequence[str]
 ) -> Iterator[dict[str, np.ndarray]]:
     """For each start, unconstrained values of some of the sites."""

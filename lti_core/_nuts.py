@@ -55,17 +55,16 @@ def run_chain(
 
     def run(z: np.ndarray, root: np.ndarray, step_size: float, count: int, adapt: bool) -> Any:
         potential, gradient = target.value_and_gradient(z)
-        carry = _first_carry(potential, root.T @ gradient, step_size)
+        state, adapter = _first_carry(potential, root.T @ gradient, step_size)
         knobs = np.array([step_size, adapt, settings.target_accept, settings.max_tree_depth])
         rows = []
         for start in range(0, count, _CHUNK):
             todo = int(min(_CHUNK, count - start))
-            *carry, table = _draw(target, (z, root), knobs, todo, rng, carry)
+            state, adapter, table = _draw(target, (z, root), knobs, todo, rng, (state, adapter))
             rows.append(table[:todo])
             advance(todo)
         white, gradients, statistics = np.split(np.vstack(rows), [size, 2 * size], axis=1)
-        log_step = carry[1][1]
-        return white, gradients, dict(zip(_STATISTICS, statistics.T, strict=True)), log_step
+        return white, gradients, dict(zip(_STATISTICS, statistics.T, strict=True)), adapter[1]
 
     ends = np.round(np.cumsum(_WINDOWS) * settings.warmup).astype(int)
     for window, count in enumerate(np.diff(ends, prepend=0)):
@@ -80,10 +79,10 @@ def run_chain(
     return Chain(z + white @ root.T, statistics, int(cost))
 
 
-def _first_carry(potential: float, gradient: np.ndarray, step_size: float) -> list[Any]:
+def _first_carry(potential: float, gradient: np.ndarray, step_size: float) -> tuple[Any, Any]:
     """A chain at the origin of its coordinates, and a fresh adapter of the step size."""
     state = np.zeros(len(gradient)), np.float64(potential), gradient
-    return [state, (*np.zeros(3), np.int64(0), np.log(10 * step_size))]
+    return state, (*np.zeros(3), np.int64(0), np.log(10 * step_size))
 
 
 def _draw(
