@@ -15,8 +15,8 @@ from numpyro.infer import NUTS
 import lti_core as lti
 from benchmarks.cases import make_case
 from benchmarks.timing import seconds, spread
-from lti_core._convergence import bulk_ess
-from lti_core._target import Target
+from lti_core._base.convergence import bulk_ess
+from lti_core._inference.target import Target
 
 _NEW_PROCESS = """
 import json, resource, sys

@@ -12,10 +12,10 @@ import numpy as np
 import stan
 
 from benchmarks.timing import Spread, seconds, spread
-from lti_core._convergence import bulk_ess
-from lti_core._modes import find_modes
-from lti_core._nuts import Settings, run_chain
-from lti_core._target import Target
+from lti_core._base.convergence import bulk_ess
+from lti_core._inference.modes import find_modes
+from lti_core._inference.nuts import Settings, run_chain
+from lti_core._inference.target import Target
 
 _REPORTED = ("a", "b", "c", "level", "x0", "sigma")
 

@@ -4,27 +4,50 @@ import importlib
 from types import ModuleType
 
 from lti_core import datasets, noise, priors
-from lti_core._canonical_model import CanonicalModel
-from lti_core._companion import FORMS
-from lti_core._curvature import Laplace, laplace, observed_information, posterior_curvature
-from lti_core._diagnostics import Diagnostics, FitWarning
-from lti_core._equivalence import find_transform, to_innovations
-from lti_core._excitation import excitation_order
-from lti_core._files import load
-from lti_core._fisher import InformationRank, fisher_information, information_rank, information_rate
-from lti_core._fit import fit
-from lti_core._forms import from_coefficients, to_canonical, to_coefficients
-from lti_core._ho_kalman import ho_kalman
-from lti_core._invariants import hankel_matrix, markov_parameters, poles, transfer_function, zeros
-from lti_core._kalman import Filtered, Smoothed, kalman_filter, kalman_smoother, sample_states
-from lti_core._likelihood import log_likelihood
-from lti_core._mimo_forms import block_companion, observability_indices
-from lti_core._models import Model, StandardModel
-from lti_core._posterior import Posterior
-from lti_core._records import Record, read_record
-from lti_core._sampling import sample
-from lti_core._selection import select_order
-from lti_core._structure import (
+from lti_core._canonical.companion import FORMS
+from lti_core._canonical.equivalence import find_transform, to_innovations
+from lti_core._canonical.forms import from_coefficients, to_canonical, to_coefficients
+from lti_core._canonical.ho_kalman import ho_kalman
+from lti_core._canonical.mimo_forms import block_companion, observability_indices
+from lti_core._fitting.fit import fit
+from lti_core._fitting.sample import sample
+from lti_core._fitting.select_order import select_order
+from lti_core._inference.canonical_model import CanonicalModel
+from lti_core._inference.model import Model, StandardModel
+from lti_core._information.curvature import (
+    Laplace,
+    laplace,
+    observed_information,
+    posterior_curvature,
+)
+from lti_core._information.excitation import excitation_order
+from lti_core._information.fisher import (
+    InformationRank,
+    fisher_information,
+    information_rank,
+    information_rate,
+)
+from lti_core._likelihood.kalman import (
+    Filtered,
+    Smoothed,
+    kalman_filter,
+    kalman_smoother,
+    sample_states,
+)
+from lti_core._likelihood.log_likelihood import log_likelihood
+from lti_core._reading.record import Record, read_record
+from lti_core._results.netcdf import load
+from lti_core._results.posterior import Posterior
+from lti_core._results.verdict import Diagnostics, FitWarning
+from lti_core._systems.invariants import (
+    hankel_matrix,
+    markov_parameters,
+    poles,
+    transfer_function,
+    zeros,
+)
+from lti_core._systems.state_space import StateSpace, simulate, transform
+from lti_core._systems.structure import (
     controllability_matrix,
     gramians,
     is_controllable,
@@ -34,7 +57,6 @@ from lti_core._structure import (
     observability_matrix,
     stationary_covariance,
 )
-from lti_core._systems import StateSpace, simulate, transform
 
 __all__ = [
     "CanonicalModel",

@@ -7,7 +7,7 @@ from importlib.resources import files
 
 import numpy as np
 
-from lti_core._records import Record
+from lti_core._reading.record import Record
 
 __all__ = ["gas_furnace", "sales"]
 

@@ -13,8 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lti_core import _checks, _linalg, _ppl, _systems, priors
-from lti_core._pole_priors import check_batch
+from lti_core import priors
+from lti_core._base import arguments as _checks
+from lti_core._base import linalg as _linalg
+from lti_core._base import ppl as _ppl
+from lti_core._systems import state_space as _systems
+from lti_core.priors._pole_prior import check_batch
 
 __all__ = ["Cholesky", "Diagonal", "Innovations", "Isotropic", "Separate"]
 

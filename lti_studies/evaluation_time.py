@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 import lti_core as lti
-from lti_core._target import Layout, Target
+from lti_core._inference.target import Layout, Target
 from lti_studies import fitting, scalability
 from lti_studies.study import Job, Row, Study
 

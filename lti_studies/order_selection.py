@@ -6,10 +6,10 @@ import numpy as np
 from scipy import optimize, signal, special, stats
 
 import lti_core as lti
-from lti_core._evidence import effective_size
-from lti_core._polynomials import from_reflections, to_reflections
-from lti_core._problem import prepare
-from lti_core._selection import Joint
+from lti_core._canonical.polynomials import from_reflections, to_reflections
+from lti_core._fitting.problem import prepare
+from lti_core._fitting.select_order import Joint
+from lti_core._inference.evidence import effective_size
 from lti_studies import fitting
 from lti_studies.study import Job, Row, Study, count, seed_of
 

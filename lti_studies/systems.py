@@ -6,7 +6,7 @@ import numpy as np
 from scipy import linalg, stats
 
 import lti_core as lti
-from lti_core._checks import Seed, as_count, as_generator, check_choice
+from lti_core._base.arguments import Seed, as_count, as_generator, check_choice
 
 _BATCH, _BATCHES = 64, 200
 

@@ -1,0 +1,1 @@
+"""JAX settings, argument checks, small linear algebra, NumPyro, and R-hat and ESS."""

@@ -1,0 +1,1 @@
+"""Canonical forms, stable polynomials, and equivalence between systems."""

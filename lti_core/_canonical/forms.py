@@ -1,0 +1,197 @@
+"""The eight companion forms: building them, and moving a system into them."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from lti_core._base.arguments import as_array, check_choice, is_traced
+from lti_core._canonical import companion as _companion
+from lti_core._canonical.companion import fixes_input_matrix, form_matrices
+from lti_core._canonical.mimo_forms import index_form, invertible_condition
+from lti_core._systems.invariants import (
+    characteristic,
+    poles,
+    resolvent_numerator,
+    transfer_function,
+)
+from lti_core._systems.state_space import StateSpace, transform
+from lti_core._systems.structure import ACCURACY, EPS, krylov, matrices, reaches_every_state, sizes
+
+FORMS: tuple[str, ...] = _companion.FORMS
+"""The names of the eight forms. With ``F`` the matrix that has ones above its diagonal and
+``-a`` as its last row, and ``M`` the Markov parameters ``M_1 … M_n``:
+
+===================  ======  ===========  ===========
+form                 ``A``   ``B``        ``C``
+===================  ======  ===========  ===========
+``controller``       ``F``   ``0 … 0 1``  ``b``
+``controllability``  ``Fᵀ``  ``1 0 … 0``  ``M``
+``observer``         ``Fᵀ``  ``b``        ``0 … 0 1``
+``observability``    ``F``   ``M``        ``1 0 … 0``
+===================  ======  ===========  ===========
+
+Each has a twin, such as ``controller-reversed``, that lists the states in the opposite order.
+"""
+
+
+def from_coefficients(
+    a: Any, b: Any, d: Any = 0, form: str = "controller", **covariances: Any
+) -> StateSpace:
+    """The system with ``G(z) = d + b(z) / a(z)``, in one of :data:`FORMS`; JAX can trace it.
+
+    ``a`` and ``b`` have shape ``(n,)`` and start with the constant term; the leading 1 of
+    ``a(z)`` is left out. ``b`` may be ``(n, d_u)`` or ``(n, d_y, d_u)``: forms that fix ``C``
+    take several inputs, and forms that fix ``B`` several outputs. ``Sigma``, ``Gamma``, ``P0``
+    and ``Omega`` are in the coordinates of the form.
+    """
+    check_choice("form", form, FORMS)
+    a, b = as_array("a", a), as_array("b", b)
+    a, b = (part.reshape(1) if part.ndim == 0 else part for part in (a, b))
+    if a.ndim != 1 or not a.size:
+        raise ValueError(f"a must have shape (n,) with n at least 1, not {a.shape}.")
+    if b.ndim > 3 or len(b) != len(a) or not b.size:
+        raise ValueError(
+            f"b must have one row for each of the {len(a)} entries of a, not shape {b.shape}. "
+            "Both start with the constant term, and a leaves out the leading 1."
+        )
+    d_y, d_u = (1, 1, *b.shape[1:])[-2:]
+    _check_channels(form, d_u, d_y)
+    free = b.reshape(len(a), -1)
+    if _holds_markov_parameters(form):
+        free = _long_division(a, free)
+    free = free[::-1] if form.endswith("-reversed") else free
+    A, B, C = form_matrices(form, a, free.T if fixes_input_matrix(form) else free)
+    return StateSpace(A, B, C, d, **covariances)
+
+
+def _holds_markov_parameters(form: str) -> bool:
+    return form.startswith(("controllability", "observability"))
+
+
+def _long_division(a: Any, b: Any) -> Any:
+    """The first ``n`` terms of ``b(z) / a(z)`` in powers of ``1 / z``."""
+    xp = jnp if is_traced(a, b) else np
+    terms = []
+    for _ in range(len(a)):
+        terms.append(b[-1:])
+        b = xp.vstack([np.zeros((1, b.shape[1])), b[:-1]]) - a[:, None] * b[-1:]
+    return xp.vstack(terms)
+
+
+def _check_channels(form: str, inputs: int, outputs: int) -> None:
+    count, kind = (inputs, "input") if fixes_input_matrix(form) else (outputs, "output")
+    if count > 1:
+        raise ValueError(
+            f"form {form!r} needs one {kind}, but there are {count}. The observer forms take "
+            "several inputs, the controller forms several outputs, and "
+            "to_canonical(system, 'observability') takes several of both."
+        )
+
+
+def to_coefficients(system: StateSpace) -> tuple[Any, Any, Any]:
+    """``a, b, d`` with ``G(z) = d + b(z) / a(z)`` and ``a(z) = det(zI - A)``; JAX can trace it.
+
+    For one input and one output the shapes are ``(n,)``, ``(n,)`` and ``()``; otherwise
+    ``(n,)``, ``(n, d_y, d_u)`` and ``(d_y, d_u)``. Common factors are not cancelled. There is a
+    warning if rounded coefficients cannot reproduce the frequency response to six digits.
+    """
+    A, B, C, D = matrices(system)
+    a = characteristic(A)
+    b = C[None] @ resolvent_numerator(A, B, a)
+    if not is_traced(b):
+        z = _test_points(system)
+        powers = np.vander(z, len(a) + 1, increasing=True)
+        with np.errstate(all="ignore"):
+            ratio = np.tensordot(powers[:, :-1], b, 1) / (powers @ np.append(a, 1))[:, None, None]
+        if not (error := _response_error(system, z, D + ratio)) <= ACCURACY:
+            warnings.warn(
+                f"The coefficients are ill-conditioned: they reproduce the frequency response "
+                f"of system with relative error {error:.1e}. Clustered poles cause this.",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+    return (a, b[:, 0, 0], D[0, 0]) if D.size == 1 else (a, b, D)
+
+
+def to_canonical(
+    system: StateSpace, form: str = "controller", indices: Sequence[int] | None = None
+) -> tuple[StateSpace, Any]:
+    """``canonical, T``, where ``canonical`` is ``transform(system, T)`` in one of :data:`FORMS`.
+
+    The form's zeros and ones are exact, and the covariances move with the state. Forms that fix
+    ``B`` need a controllable system with one input; those that fix ``C`` need an observable
+    system with one output. ``"observability"`` also takes several outputs. Its states are then
+    ``C[i] Aᵏ x`` for ``k < indices[i]``, sorted by ``k`` and then by ``i``, and ``indices``
+    defaults to :func:`observability_indices`.
+
+    Companion forms are ill-conditioned when poles cluster or nearly cancel zeros. There is a
+    warning if fewer than six digits can be trusted, and an error if ``T`` is singular to working
+    precision. JAX can trace the function, without these checks, unless it has to find indices.
+    """
+    check_choice("form", form, FORMS)
+    A, B, C, _ = matrices(system)
+    xp = jnp if is_traced(A, B, C) else np
+    if form == "observability" and (system.outputs > 1 or indices is not None):
+        basis, A_c, C_c = index_form(system, indices)
+        B_c = basis @ B
+    elif indices is not None:
+        raise ValueError(f"indices belong to the form 'observability', not to {form!r}.")
+    else:
+        _check_channels(form, system.inputs, system.outputs)
+        basis, A_c, B_c, C_c = _companion_form(A, B, C, form)
+    if xp is np:
+        condition = invertible_condition(basis, form)
+    T = basis if fixes_input_matrix(form) else xp.linalg.inv(basis)
+    exact = {"A": jnp.asarray(A_c), "B": jnp.asarray(B_c), "C": jnp.asarray(C_c)}
+    # Moved covariances are valid by construction, up to rounding that the warning covers.
+    canonical = StateSpace.tree_unflatten(None, {**vars(transform(system, T)), **exact}.values())
+    if xp is np and not is_traced(canonical):
+        z = _test_points(system)
+        error = max(_response_error(system, z, transfer_function(canonical, z)), condition * EPS)
+        if not error <= ACCURACY:
+            warnings.warn(
+                f"The {form} form of system is ill-conditioned: expect relative errors near "
+                f"{error:.0e} (T has condition number {condition:.1e}). Poles are clustered, or "
+                "one nearly cancels a zero.",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+    return canonical, T
+
+
+def _companion_form(A: Any, B: Any, C: Any, form: str) -> tuple[Any, Any, Any, Any]:
+    """``T`` if the form fixes ``B``, or else ``T⁻¹``; then the form's ``A, B, C``."""
+    fixes_B = fixes_input_matrix(form)
+    pair = (A, B) if fixes_B else (A.T, C.T)
+    if not is_traced(pair) and not reaches_every_state(*pair):
+        lacks, other = ("controllable", "B") if fixes_B else ("observable", "C")
+        raise ValueError(
+            f"system has no {form} form: the pair (A, {other}) is un{lacks}, or so "
+            f"ill-conditioned that it is not {lacks} to working precision."
+        )
+    a = characteristic(A)
+    if _holds_markov_parameters(form):
+        basis = krylov(*pair)
+    else:
+        basis = resolvent_numerator(*pair, a)[:, :, 0].T
+    basis = basis[:, ::-1] if form.endswith("-reversed") else basis
+    basis = basis if fixes_B else basis.T
+    return basis, *form_matrices(form, a, C @ basis if fixes_B else basis @ B)
+
+
+def _test_points(system: StateSpace) -> Any:
+    """Points on the unit circle, or just beyond every pole, where errors in ``a`` show most."""
+    roots = poles(system)
+    angles = np.concatenate([np.angle(roots), np.linspace(0, np.pi, len(roots) + 2)])
+    return max(1.0, 1.001 * np.abs(roots[0])) * np.exp(1j * angles)
+
+
+def _response_error(system: StateSpace, z: Any, response: Any) -> float:
+    _, B, C, _ = matrices(system)
+    exact = transfer_function(system, z)
+    # The floor serves a channel whose response is zero, and so is nothing but rounding error.
+    scale = np.maximum(sizes(exact, 0), ACCURACY * np.abs(C) @ np.abs(B))
+    return float(np.max(np.abs(response - exact) / scale))

@@ -1,0 +1,1 @@
+"""The calls that lead from data to a posterior."""

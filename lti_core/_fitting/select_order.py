@@ -1,0 +1,234 @@
+"""Choose the order and the delay by their marginal likelihoods."""
+
+import warnings
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from lti_core._base.arguments import Seed, as_count, as_generator, as_records
+from lti_core._base.ppl import dist
+from lti_core._base.runtime import warn_once_if_slow
+from lti_core._fitting.problem import prepare
+from lti_core._fitting.sample import progress_bar
+from lti_core._inference.canonical_model import CanonicalModel
+from lti_core._inference.evidence import Estimate, Proposal, integrate
+from lti_core._inference.model import MAX_ORDER
+from lti_core._inference.modes import find_modes
+from lti_core._inference.target import Records, Target
+from lti_core._results.verdict import FitWarning
+from lti_core.noise import Innovations
+from lti_core.priors import Coefficients, PolePrior
+
+_MAX_CANDIDATES, _MAX_PARTICLES, _MAX_REPLICATES = 1000, 20_000, 50
+# Poor estimates are mostly too low. One this far behind the best could not catch up.
+_OUT_OF_REACH = 10.0
+_NEGLIGIBLE_MODE = 20.0
+
+
+def select_order(
+    u: Any,
+    y: Any,
+    orders: Iterable[int],
+    delays: Iterable[int | Sequence[int]] = (0,),
+    *,
+    dt: float = 1.0,
+    seed: Seed = 0,
+    prior: PolePrior | None = None,
+    noise: str = "innovations",
+    feedthrough: bool = False,
+    initial: str | None = None,
+    rest_input: Any = None,
+    particles: int = 1000,
+    replicates: int = 4,
+    progress: bool = True,
+) -> pd.DataFrame:
+    """The posterior probability of each order and delay, from the evidence ``p(y | u)``.
+
+    Each pair is a candidate with the model and priors of ``fit``, and all are equally probable
+    beforehand. All explain the same outputs: unless the system starts at rest, as many first rows
+    as the longest delay are left out. Compare log evidences only within one table. If the best
+    candidate lies at the edge of those tried, try more.
+
+    The evidence comes from importance sampling, with a proposal that sequential Monte Carlo
+    adapts to the posterior. It needs no Gaussian shape, so an order may be too high. Its error
+    cannot reveal a distant mode that the search for modes missed.
+
+    Args:
+        u: The input, ``(T,)`` or ``(T, d_u)``; for several records, a list with one for each.
+        y: The output, likewise. NaN is a missing value. With several outputs, each order shares
+            its states among them as equally as it can.
+        orders: The orders to try, such as ``range(1, 5)``.
+        delays: The delays to try. Each is one number, or a tuple with one for each input.
+        dt: As in ``fit``.
+        seed: An integer or a JAX key.
+        prior: As in ``fit``; it must suit every order.
+        noise: As in ``fit``.
+        feedthrough: As in ``fit``.
+        initial: As in ``fit``.
+        rest_input: As in ``fit``.
+        particles: The size of the population; more give a smaller error, in more time.
+        replicates: Independent runs for each candidate, whose spread measures the error.
+        progress: Show a progress bar once a run has taken ten seconds.
+
+    Returns:
+        A row for each candidate, best first, with ``order``, ``delay``, ``log_evidence`` (in the
+        units of ``y``), ``probability``, their Monte Carlo standard errors
+        ``log_evidence_error`` and ``probability_error``, and ``reliable``. That is false where
+        the error exceeds 0.3 or rests on fewer than 50 effective draws; if such a candidate
+        could matter, a ``FitWarning`` says so.
+    """
+    orders = _as_candidates("orders", orders, lambda n: as_count("orders", n, maximum=MAX_ORDER))
+    inputs = as_records(u, y)[0][0].shape[1]
+    lags = _as_candidates("delays", delays, lambda delay: _as_delay(delay, inputs))
+    if len(orders) * len(lags) > _MAX_CANDIDATES:
+        raise ValueError(f"orders and delays make more than {_MAX_CANDIDATES} candidates.")
+    particles = as_count("particles", particles, minimum=200, maximum=_MAX_PARTICLES)
+    replicates = as_count("replicates", replicates, minimum=2, maximum=_MAX_REPLICATES)
+    entropy = int(as_generator(seed).integers(2**63))
+    options: dict[str, Any] = {"dt": dt, "prior": prior, "noise": noise, "initial": initial}
+    options |= {"feedthrough": feedthrough, "rest_input": rest_input, "skip": max(map(max, lags))}
+    # Every candidate is checked before any is run; the longest delay first, as it sets the rows.
+    lags.sort(key=max, reverse=True)
+    problems = [prepare(u, y, n, delay=lag, **options) for n in orders for lag in lags]
+
+    warn_once_if_slow()
+    rows, total = [], len(problems) * replicates
+    with progress_bar(total, "run", progress) as bar:
+        for problem in problems:
+            order, delay = problem.model.order, problem.delay
+            rng = np.random.default_rng([entropy, order, *delay])
+            joint = Joint(problem.model, problem.scaled)
+            found = joint.evidence(particles, replicates, rng, bar.update)
+            log_evidence = found.log_value + problem.log_jacobian
+            rows.append((order, delay, log_evidence, found.error, found.reliable))
+    table = _as_table(rows)
+    _warn_if_unreliable(table, particles)
+    return table
+
+
+class Joint:
+    """Prior times likelihood, in coordinates that suit the integral.
+
+    With one output they hold the polynomials ``a`` and ``c`` themselves. A spare factor common to
+    all polynomials then moves along a straight ridge, which the sampler's coordinates would bend.
+    One compiled likelihood also serves every prior on the poles.
+    """
+
+    def __init__(self, model: CanonicalModel, records: Records) -> None:
+        self.model, self.records = model, records
+        self.priors: dict[str, PolePrior] = {}
+        free = Coefficients(dist.Normal(0.0, 1.0))
+        if model.prior is not None:
+            self.priors["a"], model = model.prior, replace(model, prior=free)
+            if isinstance(model.noise, Innovations):
+                self.priors["c"] = model.noise.zeros
+                model = replace(model, noise=replace(model.noise, zeros=free))
+        self.target = Target(model, records)
+
+    def log_density(self, points: np.ndarray) -> np.ndarray:
+        """Its log at each row of ``points``; minus infinity off the support."""
+        values = np.zeros(len(points))
+        for name, prior in self.priors.items():
+            # Trade the stand-in standard normal for the true prior.
+            block = points[:, self.target.places[name]]
+            values += np.asarray(prior.log_density(block))
+            values += np.sum(block**2 + np.log(2 * np.pi), axis=1) / 2
+        inside = np.isfinite(values)
+        if inside.any():
+            values[inside] += sum(self.target.log_densities(points[inside]))
+        return np.where(np.isfinite(values), values, -np.inf)
+
+    def start(self, rng: np.random.Generator) -> Proposal:
+        """Laplace's approximation at each mode of each part of the prior."""
+        found = []
+        for weight, part in self.model._components():
+            target = Target(part, self.records)
+            # A wrong order or delay leaves the noise model work to do, often in several ways.
+            scattered = [name for name in target.places if name.split("_")[0] in self.priors]
+            for mode in find_modes(target, rng, scattered):
+                step = 1e-3
+                z = np.vstack([mode.z + step * mode.root.T, mode.z - step * mode.root.T, mode.z])
+                x = self._from_sampler(target, z)
+                root = (x[: target.size] - x[target.size : -1]).T / (2 * step)
+                found.append((np.log(weight) + mode.log_mass, x[-1], root))
+        masses, centres, roots = (np.array(column) for column in zip(*found, strict=True))
+        kept = masses > masses.max() - _NEGLIGIBLE_MODE
+        # Laplace's masses are rough, so the lesser modes get more than their share.
+        return Proposal(special.softmax(masses[kept] / 4), centres[kept], roots[kept])
+
+    def evidence(
+        self,
+        particles: int,
+        replicates: int,
+        rng: np.random.Generator,
+        advance: Callable[[], object] = lambda: None,
+    ) -> Estimate:
+        """Its integral."""
+        return integrate(self.log_density, self.start(rng), particles, replicates, rng, advance)
+
+    def _from_sampler(self, target: Target, z: np.ndarray) -> np.ndarray:
+        if not self.priors:
+            return z
+        parameters, x = target.instances(z)[0].parameters, np.empty_like(z)
+        for name, place in self.target.places.items():
+            x[:, place] = parameters[name] if name in self.priors else z[:, target.places[name]]
+        return x
+
+
+def _as_candidates(name: str, given: Any, check: Callable[[Any], Any]) -> list[Any]:
+    if isinstance(given, str) or not np.iterable(given):
+        raise ValueError(
+            f"{name} must list the values to try, such as [2] or range(1, 4), not {given!r}."
+        )
+    values = [check(value) for _, value in zip(range(_MAX_CANDIDATES + 1), given, strict=False)]
+    if not values:
+        raise ValueError(f"{name} is empty: give at least one value to try.")
+    if len(set(values)) < len(values):
+        raise ValueError(f"{name} repeats a value, which would count it twice: {given!r}.")
+    return values
+
+
+def _as_delay(delay: Any, inputs: int) -> tuple[int, ...]:
+    lags = list(delay) if np.iterable(delay) else [delay] * inputs
+    if len(lags) != inputs:
+        raise ValueError(
+            f"Each of delays must be one integer or {inputs}, one an input, not {delay!r}."
+        )
+    return tuple(as_count("delays", lag, minimum=0) for lag in lags)
+
+
+def _as_table(rows: list[tuple[int, tuple[int, ...], float, float, bool]]) -> pd.DataFrame:
+    orders, delays, log_evidence, errors, reliable = zip(*rows, strict=True)
+    probability = special.softmax(log_evidence)
+    # The delta method: d log p_i = d log Z_i - Σ_j p_j d log Z_j.
+    slopes = np.eye(len(rows)) - probability
+    shared = all(len(set(delay)) == 1 for delay in delays)
+    columns = {
+        "order": orders,
+        "delay": [delay[0] if shared else delay for delay in delays],
+        "log_evidence": log_evidence,
+        "probability": probability,
+        "log_evidence_error": errors,
+        "probability_error": probability * np.linalg.norm(slopes * errors, axis=1),
+        "reliable": reliable,
+    }
+    return pd.DataFrame(columns).sort_values("log_evidence", ascending=False, ignore_index=True)
+
+
+def _warn_if_unreliable(table: pd.DataFrame, particles: int) -> None:
+    near = table["log_evidence"] > table["log_evidence"].max() - _OUT_OF_REACH
+    names = [
+        f"order {row.order} with delay {row.delay} (error {row.log_evidence_error:.2f})"
+        for row in table[near & ~table["reliable"]].itertuples()
+    ]
+    if names:
+        warnings.warn(
+            "The log evidence is unreliable, and more likely too low than too high, for "
+            f"{', '.join(names)}. Use more particles than {particles}, or try lower orders.",
+            FitWarning,
+            stacklevel=3,
+        )

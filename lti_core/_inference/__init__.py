@@ -1,0 +1,1 @@
+"""Bayesian models, and the samplers of their posteriors."""

@@ -1,0 +1,175 @@
+"""A model and its data as a density on one unconstrained vector."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass, field, fields, is_dataclass, replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from lti_core._base.ppl import Distribution, biject_to
+from lti_core._inference.model import Instance, Model
+from lti_core._likelihood.fast_filter import Span
+
+Records = list[tuple[np.ndarray, np.ndarray]]
+# Records are padded to this length times a power of four, so that few lengths compile.
+_SHORTEST_PADDING = 512
+_BATCH = 1000
+
+
+class Data(NamedTuple):
+    """Records padded to one length and stacked; the filter never visits the padding."""
+
+    u: Any
+    y: Any
+    span: Span
+
+
+def _fingerprint(value: Any) -> Any:
+    if is_dataclass(value):
+        return type(value), *(_fingerprint(getattr(value, item.name)) for item in fields(value))
+    leaves, structure = jax.tree.flatten(value)
+    return structure, *((np.shape(leaf), np.asarray(leaf).tobytes()) for leaf in leaves)
+
+
+@dataclass(frozen=True)
+class Layout:
+    """A model as a static argument of ``jit``: equal models share their compiled code."""
+
+    model: Model = field(compare=False)
+    records: int
+    fingerprint: Any
+
+    def read(self, z: Array) -> tuple[Instance, Array]:
+        """The unknowns that ``z`` stands for, and the log prior density of ``z``."""
+        places, log_densities = _places(self), []
+
+        def draw(name: str, distribution: Distribution) -> Array:
+            place, shape = places[name]
+            bijection, free = biject_to(distribution.support), z[place].reshape(shape)
+            value = bijection(free)
+            log_densities.append(jnp.sum(distribution.log_prob(value)))
+            log_densities.append(jnp.sum(bijection.log_abs_det_jacobian(free, value)))
+            return value
+
+        with jax.numpy_rank_promotion("allow"):
+            instance = self.model._instance(draw, self.records)
+        return instance, sum(log_densities, jnp.zeros(()))
+
+    def log_densities(self, z: Array, data: Data) -> tuple[Array, Array]:
+        """The log prior and the log-likelihood at ``z``."""
+        instance, log_prior = self.read(z)
+
+        def of_record(k: Any, record: Data) -> Array:
+            return self.model._log_likelihood(instance, k, *record)
+
+        if self.records == 1:
+            return log_prior, of_record(0, jax.tree.map(lambda part: part[0], data))
+        return log_prior, jnp.sum(jax.vmap(of_record)(jnp.arange(self.records), data))
+
+    def potential(self, z: Array, data: Data) -> Array:
+        """Minus the log of prior times likelihood, constants included."""
+        log_prior, log_likelihood = self.log_densities(z, data)
+        return -log_prior - log_likelihood
+
+
+@functools.lru_cache(maxsize=64)
+def _places(layout: Layout) -> dict[str, tuple[slice, tuple[int, ...]]]:
+    places: dict[str, tuple[slice, tuple[int, ...]]] = {}
+
+    def draw(name: str, distribution: Distribution) -> Array:
+        shape = biject_to(distribution.support).inverse_shape(distribution.shape())
+        start = max((place.stop for place, _ in places.values()), default=0)
+        places[name] = slice(start, start + int(np.prod(shape))), shape
+        return jnp.ones(distribution.shape())
+
+    jax.eval_shape(lambda: layout.model._instance(draw, layout.records))
+    return places
+
+
+class Target:
+    """What mode search, sampling and evidence need from a model and its data."""
+
+    def __init__(self, model: Model, records: Records) -> None:
+        self.model, self.records = model, records
+        self.layout = Layout(model, len(records), _fingerprint(model))
+        self.places = {name: place for name, (place, _) in _places(self.layout).items()}
+        self.size = max(place.stop for place in self.places.values())
+        self.data = _pad(records, model)
+        self.compiled = _value_and_gradient(self.layout)
+        self.gradients = 0
+
+    def value_and_gradient(self, z: np.ndarray) -> tuple[float, np.ndarray]:
+        """The potential and its gradient; infinity and zeros where either is not finite."""
+        self.gradients += 1
+        both = np.asarray(self.compiled(z, self.data))
+        if not np.isfinite(both).all():
+            return np.inf, np.zeros(self.size)
+        return float(both[0]), both[1:]
+
+    def log_densities(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The log prior and the log-likelihood at each row of ``points``."""
+        return _in_batches(lambda z: _log_densities(self.layout, z, self.data), points)
+
+    def instances(self, points: np.ndarray) -> tuple[Instance, np.ndarray]:
+        """Systems and parameters, and the log prior, at each row of ``points``."""
+        return _in_batches(lambda z: _instances(self.layout, z), points)
+
+
+def _in_batches(function: Any, points: np.ndarray) -> Any:
+    """Apply a compiled function to batches of one size, so that any count compiles once."""
+    filled = np.resize(points, (-(-len(points) // _BATCH), _BATCH, points.shape[1]))
+    results = [function(batch) for batch in filled]
+    return jax.tree.map(lambda *parts: np.concatenate(parts)[: len(points)], *results)
+
+
+def padded_length(length: int) -> int:
+    """The length at which a record of this length is compiled."""
+    padded = _SHORTEST_PADDING
+    while padded < length:
+        padded *= 4
+    return padded
+
+
+def _pad(records: Records, model: Model) -> Data:
+    length = padded_length(max(len(y) for _, y in records))
+    rows = []
+    for u, y in records:
+        seen = ~np.isnan(y)
+        end = np.flatnonzero(seen.any(axis=1)).max(initial=-1) + 1
+        complete_from = np.flatnonzero(~seen[:end].all(axis=1)).max(initial=-1) + 1
+        u = np.column_stack([u, np.ones(len(u))]) if model.offset is not None else u
+        u, y = (np.pad(signal[:end], ((0, length - end), (0, 0))) for signal in (u, y))
+        rows.append(Data(u, y, Span(end, complete_from)))
+    data = jax.tree.map(lambda *parts: np.stack(parts), *rows)
+    steady = model._has_certain_state and not data.span.complete_from.any()
+    return jax.device_put(data._replace(span=replace(data.span, steady=steady)))
+
+
+# A static argument of ``jit`` would be hashed at each call, which takes half as long as the work.
+@functools.lru_cache(maxsize=64)
+def _value_and_gradient(layout: Layout) -> Callable[[Any, Data], Array]:
+    @jax.jit
+    def value_and_gradient(z: Array, data: Data) -> Array:
+        def evaluate(state: tuple[Array, Array]) -> tuple[Array, Array]:
+            value, gradient = jax.value_and_grad(layout.potential)(state[1][1:], data)
+            return jnp.array(False), jnp.concatenate([value[None], gradient])
+
+        # XLA compiles a loop, even of one turn, as one kernel, which needs no thread hand-offs.
+        start = data.span.length[0] >= 0, jnp.pad(z, (1, 0))
+        return jax.lax.while_loop(lambda state: state[0], evaluate, start)[1]
+
+    return value_and_gradient
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _log_densities(layout: Layout, points: Array, data: Data) -> tuple[Array, Array]:
+    return jax.lax.map(lambda z: layout.log_densities(z, data), points)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _instances(layout: Layout, points: Array) -> tuple[Instance, Array]:
+    return jax.lax.map(layout.read, points)

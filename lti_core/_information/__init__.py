@@ -1,0 +1,1 @@
+"""Fisher information, curvature and excitation."""

@@ -1,0 +1,1 @@
+"""Kalman filters, the difference equation, and the responses of many systems at once."""

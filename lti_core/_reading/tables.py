@@ -1,0 +1,191 @@
+"""Find the header and the samples among the rows of a file, and pick columns from them."""
+
+import re
+from collections import Counter
+from dataclasses import dataclass
+from itertools import zip_longest
+
+from lti_core._reading.cells import Cell, Column, is_missing, is_stamp, is_text, is_value, tidy
+from lti_core._reading.rows import Row
+
+_SUMMARY = re.compile(r"(grand )?(totals?|sum|summe|mean|average|avg|min|max|std)\W*", re.I)
+
+
+@dataclass(frozen=True)
+class Table:
+    """Rows of samples, and the name of each column (empty where it has none)."""
+
+    names: list[str]
+    rows: list[Row]
+
+    def position(self, key: str | int) -> int:
+        """Where the column with this name or position stands."""
+        if isinstance(key, int):
+            found = [key % len(self.names)] if -len(self.names) <= key < len(self.names) else []
+        else:
+            found = [i for i, name in enumerate(self.names) if name and name == tidy(key)]
+            found = found or [i for i, n in enumerate(self.names) if n and _fold(n) == _fold(key)]
+        if len(found) == 1:
+            return found[0]
+        if found:
+            raise ValueError(f"The columns {found} all match {key!r}. Choose one by its position.")
+        if any(self.names):
+            known = "The columns are " + ", ".join(f"{i}: {n!r}" for i, n in enumerate(self.names))
+        else:
+            known = (
+                f"No line above line {self.rows[0].line} gives one name to each column, so "
+                f"choose by position, from 0 to {len(self.names) - 1}"
+            )
+        if "\ufffd" in known:
+            known += ". The file is not UTF-8: pass its code page, such as encoding='cp1252'"
+        raise ValueError(f"There is no column {key!r}. {known}.")
+
+    def column(self, position: int) -> Column:
+        """The column at a position."""
+        return Column(
+            self.names[position] or f"column {position}",
+            [row.line for row in self.rows],
+            [_cell(row, position) for row in self.rows],
+        )
+
+
+def find_table(rows: list[Row], wanted: list[str], spaced: bool, skip: int | None) -> Table:
+    """Set titles, comments, the header, units and a footer apart from the samples.
+
+    ``wanted`` are the names that the caller asks for, and ``spaced`` says that spaces separate
+    the cells, so that an empty cell leaves no trace.
+    """
+    rows = [row for row in rows if row.line > (skip or 0)]
+    body = [row for row in rows if not row.comment]
+    numeric = _value_columns(body)
+
+    def count(row: Row) -> tuple[int, int]:
+        cells = [_cell(row, i) for i in numeric]
+        return sum(map(is_value, cells)), sum(map(is_text, cells))
+
+    def is_sample(row: Row) -> bool:
+        values, texts = count(row)
+        return values >= 2 and not texts
+
+    start = next((i for i, row in enumerate(body) if is_sample(row)), None)
+    if start is None:
+        example = f" Line {body[-1].line} reads {body[-1].cells!r:.100}." if body else ""
+        raise ValueError(f"Found no rows of data with at least two plain numbers.{example}")
+    # A first sample with a faulty cell is still a sample, and must not pass for a title.
+    while start and count(body[start - 1])[0] and not _matches(body[start - 1], wanted):
+        start -= 1
+    samples = body[start:]
+    while len(samples) > 1 and (not count(samples[-1])[0] or _is_summary(samples)):
+        samples.pop()
+    if numeric[0] == 0 and is_text(samples[-1].cells[0]):
+        raise ValueError(
+            f"Line {samples[-1].line} begins with {samples[-1].cells[0]!r}, where other rows have "
+            "a number or a time. Correct the cell, or delete the line if it is not a sample."
+        )
+
+    first = samples[0]
+    width = Counter(len(row.cells) for row in samples).most_common(1)[0][0]
+    above = [row for row in rows if row.line < first.line]
+    if spaced:
+        samples, above, width = _align(samples, above, width)
+    header = _choose_header(above, wanted, width, min(numeric[-1] + 1, width), spaced)
+    if skip is None and not (header and _matches(header, wanted)):
+        # pandas heads unnamed columns 0, 1, 2, ...
+        cells = [_name(cell) for cell in first.cells if cell != ""]
+        counting = cells == [str(i) for i in range(max(len(cells), 2))]
+        if count(first)[1] or (counting and header is None):
+            raise ValueError(
+                f"Line {first.line}, {first.cells!r:.100}, could be a heading or a sample. "
+                f"Pass skip={first.line} to drop it, or skip={first.line - 1} to keep it."
+            )
+    names = [_name(cell) for cell in header.cells] if header else []
+    names += [""] * (width - len(names))
+    for row in samples:
+        extra = any(cell != "" for cell in row.cells[len(names) :])
+        if extra or (spaced and len(row.cells) != width):
+            raise ValueError(
+                f"Line {row.line} has {len(row.cells)} cells, but the table has {len(names)} "
+                "columns. Write NaN for a missing value, and quote a cell that holds the separator."
+            )
+    return Table(names, samples)
+
+
+def _value_columns(rows: list[Row]) -> list[int]:
+    """The columns that hold mostly numbers or time stamps."""
+    rows = [row for row in rows[:100] + rows[100 :: len(rows) // 100 + 1] if len(row.cells) > 1]
+    # Rows with a single value are left out: "Rate, 10" above the table must not sway the vote.
+    samples = [row.cells for row in rows if sum(map(is_value, row.cells)) > 1]
+    return [
+        i
+        for i, cells in enumerate(zip_longest(*samples, fillvalue=""))
+        if sum(map(is_value, cells)) > sum(map(is_text, cells))
+    ]
+
+
+def _is_summary(samples: list[Row]) -> bool:
+    """Whether the last row is labelled "Total" or the like, as no sample is."""
+    label = next(cell for cell in samples[-1].cells if cell != "")
+    return bool(_SUMMARY.fullmatch(str(label))) and all(label not in r.cells for r in samples[:-1])
+
+
+def _align(samples: list[Row], above: list[Row], width: int) -> tuple[list[Row], list[Row], int]:
+    """Explain a space-separated header that is one name short of its rows."""
+    if not above or len(above[-1].cells) != width - 1:
+        return samples, above, width
+    cells = samples[0].cells
+    for i in range(len(cells) - 1):
+        if is_stamp(cells[i]) and is_stamp(f"{cells[i]} {cells[i + 1]}"):
+            for row in samples:
+                row.cells[i : i + 2] = [" ".join(map(str, row.cells[i : i + 2]))]
+            return samples, above, width - 1
+    # R and pandas print row numbers without a name above them.
+    if cells[0] in ("0", "1") and all(
+        row.cells[0] == str(i) for i, row in enumerate(samples, int(cells[0]))
+    ):
+        above[-1].cells.insert(0, "")
+    return samples, above, width
+
+
+def _choose_header(
+    above: list[Row], wanted: list[str], width: int, needed: int, spaced: bool
+) -> Row | None:
+    """The row with the wanted names, else the fuller of the last two: names, not their units."""
+
+    def names(row: Row) -> int:
+        return len({cell for cell in row.cells if not is_missing(cell)})
+
+    plain = [row for row in above if not row.comment and names(row) > 1][-2:]
+    near = plain or [row for row in above if names(row) > 1][-1:]
+    fitting = [
+        row
+        for row in reversed(above)
+        if (len(row.cells) == width if spaced else len(row.cells) >= needed)
+        and (row in near or _matches(row, wanted))
+    ]
+    if not fitting and plain and not spaced:
+        raise ValueError(
+            f"Line {plain[-1].line} has {len(plain[-1].cells)} names, but the rows below it have "
+            f"{width} cells. If commas mark both cells and decimals, save the file with "
+            f"semicolons. Otherwise pass skip={plain[-1].line} and choose columns by position."
+        )
+    return max(
+        fitting,
+        key=lambda row: (_matches(row, wanted), row in near, names(row), -row.line),
+        default=None,
+    )
+
+
+def _matches(row: Row, wanted: list[str]) -> int:
+    return len({_fold(_name(cell)) for cell in row.cells} & {_fold(name) for name in wanted})
+
+
+def _fold(name: str) -> str:
+    return re.sub(r"[\s_]+", "", tidy(name).casefold())
+
+
+def _name(cell: Cell) -> str:
+    return cell if isinstance(cell, str) else f"{cell:g}"
+
+
+def _cell(row: Row, position: int) -> Cell:
+    return row.cells[position] if position < len(row.cells) else ""

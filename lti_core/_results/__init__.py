@@ -1,0 +1,1 @@
+"""Posterior draws, the verdict on them, and their export and files."""

@@ -1,0 +1,1 @@
+"""The state-space model, its structure and its invariants."""
