@@ -13,7 +13,8 @@ from lti_core._fitting.fit import fit
 from lti_core._fitting.sample import sample
 from lti_core._fitting.select_order import select_order
 from lti_core._inference.canonical_model import CanonicalModel
-from lti_core._inference.model import Model, StandardModel
+from lti_core._inference.model import Model
+from lti_core._inference.standard_model import StandardModel
 from lti_core._information.curvature import (
     Laplace,
     laplace,
@@ -36,8 +37,7 @@ from lti_core._likelihood.kalman import (
 )
 from lti_core._likelihood.log_likelihood import log_likelihood
 from lti_core._reading.record import Record, read_record
-from lti_core._results.netcdf import load
-from lti_core._results.posterior import Posterior
+from lti_core._results.posterior import Posterior, load
 from lti_core._results.verdict import Diagnostics, FitWarning
 from lti_core._systems.invariants import (
     hankel_matrix,

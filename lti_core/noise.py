@@ -14,27 +14,26 @@ import numpy as np
 from jax import Array
 
 from lti_core import priors
-from lti_core._base import arguments as _checks
-from lti_core._base import linalg as _linalg
-from lti_core._base import ppl as _ppl
-from lti_core._systems import state_space as _systems
-from lti_core.priors._pole_prior import check_batch
+from lti_core._base.arguments import as_array, is_traced
+from lti_core._base.linalg import matmul
+from lti_core._base.ppl import Distribution, Draw, check_batch, check_scalar_distribution, dist
+from lti_core._systems.state_space import as_covariance
 
 __all__ = ["Cholesky", "Diagonal", "Innovations", "Isotropic", "Separate"]
 
 
-def _paper_scale() -> _ppl.Distribution:
-    return _ppl.dist.TruncatedNormal(0.5, 1.0, low=0.0)
+def _paper_scale() -> Distribution:
+    return dist.TruncatedNormal(0.5, 1.0, low=0.0)
 
 
 @dataclass(frozen=True)
 class Isotropic:
     """``σ² I``, with the prior ``scale`` on ``σ``: by default ``N(0.5, 1)`` cut off at zero."""
 
-    scale: _ppl.Distribution = field(default_factory=_paper_scale)
+    scale: Distribution = field(default_factory=_paper_scale)
 
     def __post_init__(self) -> None:
-        _ppl.check_scalar_distribution("scale", self.scale, positive=True)
+        check_scalar_distribution("scale", self.scale, positive=True)
         check_batch("scale", self.scale)
 
 
@@ -45,22 +44,22 @@ class Diagonal:
     A batch of distributions gives each standard deviation its own prior.
     """
 
-    scale: _ppl.Distribution = field(default_factory=_paper_scale)
+    scale: Distribution = field(default_factory=_paper_scale)
 
     def __post_init__(self) -> None:
-        _ppl.check_scalar_distribution("scale", self.scale, positive=True)
+        check_scalar_distribution("scale", self.scale, positive=True)
 
 
 @dataclass(frozen=True)
 class Cholesky:
     """``L Lᵀ``, with the prior ``scale`` on the diagonal of ``L`` and ``lower`` below it."""
 
-    scale: _ppl.Distribution = field(default_factory=_paper_scale)
-    lower: _ppl.Distribution = field(default_factory=_ppl.dist.Normal)
+    scale: Distribution = field(default_factory=_paper_scale)
+    lower: Distribution = field(default_factory=dist.Normal)
 
     def __post_init__(self) -> None:
-        _ppl.check_scalar_distribution("scale", self.scale, positive=True)
-        _ppl.check_scalar_distribution("lower", self.lower)
+        check_scalar_distribution("scale", self.scale, positive=True)
+        check_scalar_distribution("lower", self.lower)
 
 
 @dataclass(frozen=True)
@@ -71,9 +70,9 @@ class Separate:
     Gamma: Any = field(default_factory=Isotropic)
 
     def __post_init__(self) -> None:
-        _check_covariance("Sigma", self.Sigma)
-        _check_covariance("Gamma", self.Gamma)
-        if _is_absent(self.Sigma) and _is_absent(self.Gamma):
+        check_stated_covariance("Sigma", self.Sigma)
+        check_stated_covariance("Gamma", self.Gamma)
+        if is_absent(self.Sigma) and is_absent(self.Gamma):
             raise ValueError("Sigma and Gamma are both 0: without noise there is no likelihood.")
 
 
@@ -88,11 +87,11 @@ class Innovations:
 
     Gamma: Any = field(default_factory=Cholesky)
     zeros: priors.PolePrior = priors.UniformStable()
-    gain: _ppl.Distribution = field(default_factory=_ppl.dist.Normal)
+    gain: Distribution = field(default_factory=dist.Normal)
 
     def __post_init__(self) -> None:
-        _check_covariance("Gamma", self.Gamma)
-        if _is_absent(self.Gamma):
+        check_stated_covariance("Gamma", self.Gamma)
+        if is_absent(self.Gamma):
             raise ValueError("Gamma is 0: without noise there is no likelihood.")
         if not isinstance(self.zeros, priors.PolePrior) or isinstance(self.zeros, priors.Mixture):
             raise TypeError(
@@ -100,18 +99,19 @@ class Innovations:
             )
         if getattr(self.zeros, "dt", 1.0) is None:
             raise ValueError("zeros needs dt, the sampling interval; give dt=1 for samples.")
-        _ppl.check_scalar_distribution("gain", self.gain)
+        check_scalar_distribution("gain", self.gain)
 
 
-def _is_absent(stated: Any) -> bool:
-    unknown = isinstance(stated, _ppl.Distribution | Isotropic | Diagonal | Cholesky)
-    return not (unknown or _checks.is_traced(stated) or np.any(np.asarray(stated, float)))
+def is_absent(stated: Any) -> bool:
+    """Whether a covariance is known to be zero."""
+    unknown = isinstance(stated, Distribution | Isotropic | Diagonal | Cholesky)
+    return not (unknown or is_traced(stated) or np.any(np.asarray(stated, float)))
 
 
-def _check_covariance(name: str, stated: Any, size: int | None = None) -> None:
+def check_stated_covariance(name: str, stated: Any, size: int | None = None) -> None:
     """Refuse what does not state a covariance; its size is known only once it is in a model."""
-    if isinstance(stated, _ppl.Distribution):
-        if stated.support is not _ppl.dist.constraints.positive_definite or stated.batch_shape:
+    if isinstance(stated, Distribution):
+        if stated.support is not dist.constraints.positive_definite or stated.batch_shape:
             raise ValueError(
                 f"A distribution given as {name} must be over one covariance matrix. "
                 "For a prior on a standard deviation, wrap it in Isotropic or Diagonal."
@@ -132,21 +132,22 @@ def _check_covariance(name: str, stated: Any, size: int | None = None) -> None:
             f"distribution over covariance matrices, not {stated!r}."
         )
     else:
-        shape = _checks.as_array(name, stated).shape
-        _systems.as_covariance(name, stated, size or max((1, *shape)))
+        shape = as_array(name, stated).shape
+        as_covariance(name, stated, size or max((1, *shape)))
 
 
-def _draw_covariance(draw: _ppl.Draw, name: str, stated: Any, size: int) -> Array:
-    if isinstance(stated, _ppl.Distribution):
+def draw_covariance(draw: Draw, name: str, stated: Any, size: int) -> Array:
+    """A value of the covariance, however it is stated."""
+    if isinstance(stated, Distribution):
         return draw(name, stated)
     if isinstance(stated, Isotropic):
         return draw(f"{name}_scale", stated.scale) ** 2 * np.eye(size)
     if not isinstance(stated, Diagonal | Cholesky):
-        return _systems.as_covariance(name, stated, size)
+        return as_covariance(name, stated, size)
     root = draw(f"{name}_scale", stated.scale.expand((size,)))[None, :] * np.eye(size)
     if isinstance(stated, Cholesky) and size > 1:
         rows, columns = np.tril_indices(size, -1)
         places = np.eye(size * size)[:, rows * size + columns]
         lower = draw(f"{name}_lower", stated.lower.expand(rows.shape))
-        root = root + jnp.reshape(_linalg.matmul(places, lower), (size, size))
-    return _linalg.matmul(root, root.T)
+        root = root + jnp.reshape(matmul(places, lower), (size, size))
+    return matmul(root, root.T)

@@ -34,7 +34,7 @@ def fit(seed: int, form: str, order: int, T: int, batch: int) -> Row:
     sites = {"Sigma_scale": np.log(0.3), "Gamma_scale": np.log(0.5)}
     if form == "canonical":
         a, b, _ = lti.to_coefficients(truth)
-        sites |= {"b": b, **model.prior._locate("a", a)}
+        sites |= {"b": b, **model.prior.locate_sites("a", a)}
     else:
         sites |= {"A": truth.A, "B": truth.B, "C": truth.C}
     points = np.zeros((batch, target.size))

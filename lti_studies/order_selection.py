@@ -8,8 +8,8 @@ from scipy import optimize, signal, special, stats
 import lti_core as lti
 from lti_core._canonical.polynomials import from_reflections, to_reflections
 from lti_core._fitting.problem import prepare
-from lti_core._fitting.select_order import Joint
 from lti_core._inference.evidence import effective_size
+from lti_core._inference.joint import Joint
 from lti_studies import fitting
 from lti_studies.study import Job, Row, Study, count, seed_of
 

@@ -26,6 +26,7 @@ __all__ = [
     "IntegratorState",
     "biject_to",
     "build_tree",
+    "check_batch",
     "check_scalar_distribution",
     "deterministic",
     "dist",
@@ -72,4 +73,14 @@ def check_scalar_distribution(name: str, value: Any, *, positive: bool = False) 
         raise ValueError(
             f"{name} is a scale, so its prior must not reach below zero; "
             f"{type(value).__name__} does. Truncate it with low=0."
+        )
+
+
+def check_batch(name: str, distribution: Distribution, count: int | None = None) -> None:
+    """Refuse a batch of distributions, unless it has one for each of ``count`` numbers."""
+    if distribution.batch_shape not in ((), (count,)):
+        wanted = "one number" if count is None else f"one number, or a batch of {count}"
+        raise ValueError(
+            f"{name} must be a distribution of {wanted}, but its parameters have shape "
+            f"{distribution.batch_shape}."
         )

@@ -15,6 +15,20 @@ _PATTERNS = {
     "observability": (False, False, 0),
 }
 FORMS = (*_PATTERNS, *(f"{form}-reversed" for form in _PATTERNS))
+"""The names of the eight forms. With ``F`` the matrix that has ones above its diagonal and
+``-a`` as its last row, and ``M`` the Markov parameters ``M_1 … M_n``:
+
+===================  ======  ===========  ===========
+form                 ``A``   ``B``        ``C``
+===================  ======  ===========  ===========
+``controller``       ``F``   ``0 … 0 1``  ``b``
+``controllability``  ``Fᵀ``  ``1 0 … 0``  ``M``
+``observer``         ``Fᵀ``  ``b``        ``0 … 0 1``
+``observability``    ``F``   ``M``        ``1 0 … 0``
+===================  ======  ===========  ===========
+
+Each has a twin, such as ``controller-reversed``, that lists the states in the opposite order.
+"""
 
 
 def fixes_input_matrix(form: str) -> bool:

@@ -8,8 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from lti_core._base.arguments import as_array, check_choice, is_traced
-from lti_core._canonical import companion as _companion
-from lti_core._canonical.companion import fixes_input_matrix, form_matrices
+from lti_core._canonical.companion import FORMS, fixes_input_matrix, form_matrices
 from lti_core._canonical.mimo_forms import index_form, invertible_condition
 from lti_core._systems.invariants import (
     characteristic,
@@ -19,22 +18,6 @@ from lti_core._systems.invariants import (
 )
 from lti_core._systems.state_space import StateSpace, transform
 from lti_core._systems.structure import ACCURACY, EPS, krylov, matrices, reaches_every_state, sizes
-
-FORMS: tuple[str, ...] = _companion.FORMS
-"""The names of the eight forms. With ``F`` the matrix that has ones above its diagonal and
-``-a`` as its last row, and ``M`` the Markov parameters ``M_1 … M_n``:
-
-===================  ======  ===========  ===========
-form                 ``A``   ``B``        ``C``
-===================  ======  ===========  ===========
-``controller``       ``F``   ``0 … 0 1``  ``b``
-``controllability``  ``Fᵀ``  ``1 0 … 0``  ``M``
-``observer``         ``Fᵀ``  ``b``        ``0 … 0 1``
-``observability``    ``F``   ``M``        ``1 0 … 0``
-===================  ======  ===========  ===========
-
-Each has a twin, such as ``controller-reversed``, that lists the states in the opposite order.
-"""
 
 
 def from_coefficients(

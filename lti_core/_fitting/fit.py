@@ -90,9 +90,8 @@ def fit(
         max_tree_depth=max_tree_depth,
         progress=progress,
     )
-    posterior = problem.unscale(scaled)
-    verdict = diagnose(posterior, at_rest=problem.at_rest, prior=problem.model.prior)
-    vars(posterior)["diagnostics"] = verdict
+    unscaled = problem.unscale(scaled)
+    verdict = diagnose(unscaled)
     if not verdict.ok:
         warnings.warn(repr(verdict), FitWarning, stacklevel=2)
-    return posterior
+    return Posterior.judged(unscaled, verdict)

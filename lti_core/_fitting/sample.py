@@ -1,39 +1,21 @@
-"""Sample a model's posterior: find its modes, then run chains of NUTS on all cores."""
+"""Sample the posterior of a model that the caller states."""
 
-import os
-import threading
-from collections.abc import Callable
-from concurrent.futures import CancelledError, ThreadPoolExecutor
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
-from scipy import special, stats
-from tqdm import tqdm
+from scipy import special
 
-from lti_core._base.arguments import Seed, as_count, as_generator, as_positive, as_records
+from lti_core._base.arguments import Seed, as_generator, as_records
+from lti_core._base.progress import progress_bar
 from lti_core._base.runtime import warn_once_if_slow
+from lti_core._fitting.limits import as_settings, check_size
 from lti_core._inference.bridge import bridge_log_evidence
+from lti_core._inference.chains import Run, run_nuts
 from lti_core._inference.model import Model
-from lti_core._inference.modes import Mode, find_modes
-from lti_core._inference.nuts import DEEPEST_TREE, Chain, Settings, compile_sampler, run_chain
-from lti_core._inference.target import Records, Target, padded_length
+from lti_core._inference.target import Target
+from lti_core._results.assumptions import Assumptions
 from lti_core._results.posterior import Posterior
-
-MAX_ROWS = 2_000_000
-_MAX_FILTER_BYTES = 2**31
-_MAX_DRAWS = 2_000_000
-_SECONDS_BEFORE_PROGRESS = 10
-
-
-class Run(NamedTuple):
-    """The chains of one target, stacked as ``(chain, draw, ...)``."""
-
-    target: Target
-    z: np.ndarray
-    statistics: dict[str, np.ndarray]
-    rival_mass: float
-    gradients: int
 
 
 def sample(
@@ -72,7 +54,7 @@ def sample(
     check_size(records, model.order)
     if all(np.isnan(y).all() for _, y in records):
         raise ValueError("y holds no observation: every value is NaN.")
-    settings = check_settings(chains, draws, warmup, target_accept, max_tree_depth)
+    settings = as_settings(chains, draws, warmup, target_accept, max_tree_depth)
     rng = as_generator(seed)
     warn_once_if_slow()
     weights, parts = zip(*model._components(), strict=True)
@@ -80,92 +62,6 @@ def sample(
     with progress_bar(total, "draw", progress) as bar:
         runs = [run_nuts(Target(part, records), chains, settings, rng, bar) for part in parts]
     return _as_posterior(runs, np.array(weights), rng)
-
-
-def progress_bar(total: int, unit: str, wanted: bool) -> tqdm:
-    """A bar that shows only once a run has proved slow."""
-    hidden = not wanted or bool(os.environ.get("TQDM_DISABLE"))
-    return tqdm(total=total, unit=unit, delay=_SECONDS_BEFORE_PROGRESS, disable=hidden)
-
-
-def check_settings(
-    chains: int, draws: int, warmup: int, target_accept: float, max_tree_depth: int
-) -> Settings:
-    """The sampler's settings, or an error that names the bad one."""
-    if as_count("chains", chains) * as_count("draws", draws, minimum=10) > _MAX_DRAWS:
-        raise ValueError(f"chains × draws must be at most {_MAX_DRAWS:,}, not {chains * draws:,}.")
-    if as_positive("target_accept", target_accept) >= 1:
-        raise ValueError(f"target_accept must lie between 0 and 1, not {target_accept}.")
-    depth = as_count("max_tree_depth", max_tree_depth, maximum=DEEPEST_TREE)
-    return Settings(int(draws), as_count("warmup", warmup, minimum=20), target_accept, depth)
-
-
-def check_size(records: Records, order: int) -> None:
-    """Refuse at once what would take hours or all the memory."""
-    rows, d_y = [len(y) for _, y in records], records[0][1].shape[1]
-    if sum(rows) > MAX_ROWS:
-        raise ValueError(
-            f"y has {sum(rows):,} rows, and the limit is {MAX_ROWS:,}. "
-            "Fit a part of the record, or decimate it."
-        )
-    needed = 8 * padded_length(max(rows)) * (order + d_y + 1) ** 2
-    if needed > _MAX_FILTER_BYTES:
-        raise ValueError(
-            f"order {order} with {max(rows):,} rows needs {needed / 2**30:.0f} GiB for each "
-            "chain, and the limit is 2. Lower the order, or fit a part of the record."
-        )
-
-
-def run_nuts(
-    target: Target, chains: int, settings: Settings, rng: np.random.Generator, bar: Any = None
-) -> Run:
-    """Mode search and chains for one target. The result does not depend on the core count."""
-    stopped, lock = threading.Event(), threading.Lock()
-
-    def advance(count: int) -> None:
-        if stopped.is_set():
-            raise CancelledError
-        if bar is not None:
-            with lock:
-                bar.update(count)
-
-    def in_float64(function: Callable[..., Any], *arguments: Any) -> Any:
-        # The caller's 64-bit mode was checked, but it may be local to the caller's thread.
-        with jax.enable_x64():
-            return function(target, *arguments)
-
-    def run(start: int, seed: int) -> Chain:
-        return in_float64(run_chain, modes[start], settings, seed, advance)
-
-    # Compiling and compiled code release the interpreter's lock, so threads fill the cores.
-    with ThreadPoolExecutor(min(chains, _core_count())) as pool:
-        try:
-            compiled = pool.submit(in_float64, compile_sampler)
-            modes = find_modes(target, rng)
-            # The draws will need this compiled too, and the sampler takes longer.
-            target.instances(modes[0].z[None, :])
-            compiled.result()
-            shares = special.softmax([mode.log_mass for mode in modes])
-            starts = np.searchsorted(np.cumsum(shares), (np.arange(chains) + 0.5) / chains)
-            cost, seeds = target.gradients, rng.integers(2**63, size=chains)
-            done = list(pool.map(run, starts, seeds))
-        finally:
-            stopped.set()
-    z = np.stack([chain.z for chain in done])
-    statistics = jax.tree.map(lambda *parts: np.stack(parts), *(c.statistics for c in done))
-    cost += sum(chain.warmup_gradients for chain in done) + int(statistics["n_steps"].sum())
-    return Run(target, z, statistics, _rival_mass(modes, shares, z), cost)
-
-
-def _core_count() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def _rival_mass(modes: list[Mode], shares: np.ndarray, z: np.ndarray) -> float:
-    """The Laplace share of the lesser modes that some chain never came near."""
-    near = np.sqrt(stats.chi2.ppf(0.999, z.shape[-1]))
-    missed = [any(mode.distance(chain).min() > near for chain in z) for mode in modes[1:]]
-    return float(shares[1:] @ np.array(missed, float))
 
 
 def _as_posterior(runs: list[Run], weights: np.ndarray, rng: np.random.Generator) -> Posterior:
@@ -193,4 +89,15 @@ def _as_posterior(runs: list[Run], weights: np.ndarray, rng: np.random.Generator
         dt=1.0,
         rival_mass=float(weights @ [run.rival_mass for run in runs]),
         gradients=sum(run.gradients for run in runs),
+        assumptions=assumptions_of(target.model),
+    )
+
+
+def assumptions_of(model: Model) -> Assumptions:
+    """What the verdict needs to know of a model."""
+    return Assumptions(
+        identifiable=model.identifiable,
+        feedthrough=model.feedthrough is not None,
+        offset=model.offset is not None,
+        at_rest=model._starts_at_rest,
     )

@@ -11,11 +11,13 @@ from lti_core._base.arguments import as_count, check_choice
 from lti_core._base.ppl import Distribution, Draw, dist
 from lti_core._canonical.companion import form_matrices, generic_indices, index_form_pair
 from lti_core._canonical.polynomials import from_rotations, to_rotations
-from lti_core._inference.model import Guess, Instance, Model, check_entry_prior, draw_entries
+from lti_core._inference.model import Guess, Instance, Model
 from lti_core._likelihood.armax import MAX_INPUTS, Armax, armax_log_likelihood
 from lti_core._likelihood.fast_filter import Span
 from lti_core.noise import Innovations
 from lti_core.priors import Hierarchical, PolePrior, UniformStable
+from lti_core.priors._entries import check_entry_prior, draw_entries
+from lti_core.priors._pole_prior import site_names
 
 # Wide enough for time constants of thousands of samples.
 _ROTATION_SCALE = 1.5
@@ -81,7 +83,7 @@ class CanonicalModel(Model):
             )
         object.__setattr__(self, "indices", indices)
 
-    def _dynamics(self, draw: Draw, parameters: dict[str, Array]) -> tuple[Array, Array, Array]:
+    def draw_dynamics(self, draw: Draw, parameters: dict[str, Array]) -> tuple[Array, Array, Array]:
         n = self.order
         if self.indices is not None:
             spread = dist.Normal(0.0, _ROTATION_SCALE).expand((n, self.outputs))
@@ -89,15 +91,38 @@ class CanonicalModel(Model):
             A, C = index_form_pair(self.indices, parameters["F"])
             return A, draw_entries(draw, "B", self.numerator, (n, self.inputs)), C
         assert self.prior is not None and self.form is not None
-        parameters["a"] = self.prior._draw(draw, "a", n)
+        parameters["a"] = self.prior.draw_coefficients(draw, "a", n)
         b = draw_entries(draw, "b", self.numerator, (n, self.inputs) if self.inputs > 1 else (n,))
         free = b.reshape((1, n) if self.form == "controller" else (n, -1))
         return form_matrices(self.form, parameters["a"], free)
 
+    @property
+    def _has_free_gain(self) -> bool:
+        return self.indices is not None and super()._has_free_gain
+
+    @property
+    def _pole_priors(self) -> dict[str, PolePrior]:
+        """The prior of each polynomial that has one."""
+        if self.prior is None:
+            return {}
+        zeros = {"c": self.noise.zeros} if isinstance(self.noise, Innovations) else {}
+        return {"a": self.prior, **zeros}
+
+    def _pole_sites(self) -> set[str]:
+        """The sites that those priors draw."""
+        priors = self._pole_priors.items()
+        return {site for name, prior in priors for site in site_names(prior, name, self.order)}
+
+    def _hidden_sites(self) -> set[str]:
+        if self.indices is not None:
+            return {"F_rotation"}
+        priors = self._pole_priors.items()
+        return {site for name, prior in priors for site in prior.hidden_sites(name, self.order)}
+
     def _gain(self, draw: Draw, parameters: dict[str, Array], noise: Innovations) -> Array:
         if self.indices is not None:
             return super()._gain(draw, parameters, noise)
-        parameters["c"] = noise.zeros._draw(draw, "c", self.order)
+        parameters["c"] = noise.zeros.draw_coefficients(draw, "c", self.order)
         return (parameters["c"] - parameters["a"])[:, None]
 
     def _log_likelihood(
@@ -110,7 +135,7 @@ class CanonicalModel(Model):
         system, parameters = instance
         a = parameters["a"]
         D = jnp.concatenate([system.D[0], parameters.get("offset", jnp.zeros(0))])
-        x0 = parameters["x0"][record] if "x0" in parameters else jnp.zeros_like(a)
+        x0 = jnp.zeros_like(a) if self.x0 is None else parameters["x0"][record]
         armax = Armax(a, parameters.get("c", a), system.B, D, x0)
         return armax_log_likelihood(armax, system.Gamma[0, 0], u, y[:, 0], span.length)
 
@@ -119,14 +144,14 @@ class CanonicalModel(Model):
             return [(1.0, self)]
         return [(w, replace(self, prior=part)) for w, part in self.prior._components(self.order)]
 
-    def _locate(self, guess: Guess, rng: np.random.Generator) -> dict[str, np.ndarray]:
+    def locate_sites(self, guess: Guess, rng: np.random.Generator) -> dict[str, np.ndarray]:
         A, C, K = guess
         if self.indices is not None:
             states = sorted((k, i) for i, size in enumerate(self.indices) for k in range(size))
             rows = np.array([C[i] @ np.linalg.matrix_power(A, k) for k, i in states])
             return {"F_rotation": to_rotations(self.indices, A, C), "K": rows @ K}
         assert self.prior is not None
-        sites = self.prior._locate("a", np.poly(A)[:0:-1])
+        sites = self.prior.locate_sites("a", np.poly(A)[:0:-1])
         if isinstance(self.noise, Innovations):
-            sites |= self.noise.zeros._locate("c", np.poly(A - K @ C)[:0:-1])
+            sites |= self.noise.zeros.locate_sites("c", np.poly(A - K @ C)[:0:-1])
         return sites

@@ -1,26 +1,34 @@
-"""What every Bayesian model of a linear system shares, and the model in standard form."""
+"""What every Bayesian model of a linear system shares."""
 
 from abc import ABC, abstractmethod
 from dataclasses import KW_ONLY, dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lti_core._base import ppl as _ppl
+from lti_core._base import ppl
 from lti_core._base.arguments import as_count, as_records
 from lti_core._base.linalg import matmul
-from lti_core._base.ppl import Distribution, Draw, dist
+from lti_core._base.ppl import Distribution, Draw
+from lti_core._base.subclassing import link_names
 from lti_core._likelihood.fast_filter import Span
 from lti_core._likelihood.log_likelihood import record_log_likelihood
 from lti_core._systems.state_space import StateSpace, as_covariance, stacked
-from lti_core.noise import Innovations, Separate, _check_covariance, _draw_covariance, _is_absent
+from lti_core.noise import (
+    Innovations,
+    Separate,
+    check_stated_covariance,
+    draw_covariance,
+    is_absent,
+)
 from lti_core.priors import Hierarchical
+from lti_core.priors._entries import check_entry_prior, draw_entries
 
 MAX_ORDER = 20
-# Sites with these endings are the sampler's coordinates, not parameters to report.
-_COORDINATES = ("_reflection", "_real", "_frequency", "_decay", "_rotation")
+# Subclasses may use the names on the left too.
+_ALIASES = {"_dynamics": "draw_dynamics", "_locate": "locate_sites"}
 
 
 class Instance(NamedTuple):
@@ -65,6 +73,12 @@ class Model(ABC):
     offset: Distribution | Hierarchical | None = None
     x0: Distribution | Hierarchical | None = None
     P0: Any = 0.0
+    identifiable: ClassVar[bool] = True
+    """A subclass sets this to false if many values of its parameters are the same system."""
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        link_names(cls, _ALIASES)
 
     def __post_init__(self) -> None:
         as_count("order", self.order, maximum=MAX_ORDER)
@@ -72,9 +86,9 @@ class Model(ABC):
         as_count("outputs", self.outputs)
         if not isinstance(self.noise, Separate | Innovations):
             raise TypeError(f"noise must be Separate or Innovations, not {self.noise!r}.")
-        _check_covariance("Gamma", self.noise.Gamma, self.outputs)
+        check_stated_covariance("Gamma", self.noise.Gamma, self.outputs)
         if isinstance(self.noise, Separate):
-            _check_covariance("Sigma", self.noise.Sigma, self.order)
+            check_stated_covariance("Sigma", self.noise.Sigma, self.order)
         as_covariance("P0", self.P0, self.order)
         for name in ("feedthrough", "offset", "x0"):
             if getattr(self, name) is not None:
@@ -90,46 +104,47 @@ class Model(ABC):
 
         def draw(name: str, distribution: Distribution) -> Array:
             sites.add(name)
-            return _ppl.sample(name, distribution.to_event())
+            return ppl.sample(name, distribution.to_event())
 
         instance = self._instance(draw, max(len(records), 1))
         for name in sorted(instance.parameters.keys() - sites):
-            _ppl.deterministic(name, instance.parameters[name])
+            ppl.deterministic(name, instance.parameters[name])
         if records:
             parts = [self._log_likelihood(instance, k, *record) for k, record in enumerate(records)]
-            _ppl.factor("log_likelihood", sum(parts))
+            ppl.factor("log_likelihood", sum(parts))
         return instance.system
 
     def _instance(self, draw: Draw, records: int) -> Instance:
         parameters: dict[str, Array] = {}
+        hidden = self._hidden_sites()
 
         def keep(name: str, distribution: Distribution) -> Array:
             value = draw(name, distribution)
-            if not name.endswith(_COORDINATES):
+            if name not in hidden:
                 parameters[name] = value
             return value
 
         n, d_u, d_y, noise = self.order, self.inputs, self.outputs, self.noise
-        A, B, C = self._dynamics(keep, parameters)
+        A, B, C = self.draw_dynamics(keep, parameters)
         D = draw_entries(keep, "D", self.feedthrough, (d_y, d_u))
         draw_entries(keep, "offset", self.offset, (d_y,))
         draw_entries(keep, "x0", self.x0, (records, n))
-        Gamma = _draw_covariance(keep, "Gamma", noise.Gamma, d_y)
+        Gamma = draw_covariance(keep, "Gamma", noise.Gamma, d_y)
         Omega: Any = 0
         if isinstance(noise, Innovations):
             K = self._gain(keep, parameters, noise)
             Omega = matmul(K, Gamma)
             Sigma = matmul(Omega, K.T)
         else:
-            Sigma = _draw_covariance(keep, "Sigma", noise.Sigma, n)
+            Sigma = draw_covariance(keep, "Sigma", noise.Sigma, n)
         return Instance(StateSpace(A, B, C, D, Sigma, Gamma, self.P0, Omega), parameters)
 
     def _log_likelihood(
         self, instance: Instance, record: Any, u: Array, y: Array, span: Span | None = None
     ) -> Array:
         system, parameters = instance
-        terms = stacked(system, parameters["x0"][record] if "x0" in parameters else None)
-        if "offset" in parameters:
+        terms = stacked(system, None if self.x0 is None else parameters["x0"][record])
+        if self.offset is not None:
             # As the feedthrough of a constant input, the offset gets the analytic gradient.
             column = jnp.pad(parameters["offset"], (0, self.order))[:, None]
             terms = terms._replace(H=jnp.hstack([terms.H, column]))
@@ -140,7 +155,21 @@ class Model(ABC):
     def _has_certain_state(self) -> bool:
         """Whether the parameters and the past outputs fix the state exactly."""
         noise = self.noise
-        return _is_absent(self.P0) and (isinstance(noise, Innovations) or _is_absent(noise.Sigma))
+        return is_absent(self.P0) and (isinstance(noise, Innovations) or is_absent(noise.Sigma))
+
+    @property
+    def _starts_at_rest(self) -> bool:
+        """Whether the initial state is known to be zero."""
+        return self.x0 is None and is_absent(self.P0)
+
+    @property
+    def _has_free_gain(self) -> bool:
+        """Whether the entries of ``K`` are drawn, so that the predictor may be unstable."""
+        return isinstance(self.noise, Innovations)
+
+    def _hidden_sites(self) -> set[str]:
+        """The sites that only serve the sampler, and are not reported as parameters."""
+        return set()
 
     def _gain(self, draw: Draw, parameters: dict[str, Array], noise: Innovations) -> Array:
         return draw_entries(draw, "K", noise.gain, (self.order, self.outputs))
@@ -149,59 +178,17 @@ class Model(ABC):
         return [(1.0, self)]
 
     @abstractmethod
-    def _dynamics(self, draw: Draw, parameters: dict[str, Array]) -> tuple[Array, Array, Array]:
-        """``A, B, C``; derived parameters are added to ``parameters``."""
+    def draw_dynamics(self, draw: Draw, parameters: dict[str, Array]) -> tuple[Array, Array, Array]:
+        """``A, B, C`` as JAX arrays.
+
+        ``draw(site, distribution)`` gives the value of one site, as ``numpyro.sample`` does, and
+        reports it as a parameter. Add to ``parameters`` whatever else should be reported.
+        """
 
     @abstractmethod
-    def _locate(self, guess: Guess, rng: np.random.Generator) -> dict[str, np.ndarray]:
-        """Unconstrained values of the sites that set the poles and the gain."""
+    def locate_sites(self, guess: Guess, rng: np.random.Generator) -> dict[str, np.ndarray]:
+        """Unconstrained values of sites, from which the search for modes starts.
 
-
-@dataclass(frozen=True, kw_only=True)
-class StandardModel(Model):
-    """Every entry of ``A``, ``B`` and ``C`` is free; see ``Model`` for the other arguments.
-
-    Attributes:
-        entries: The prior on each of those entries.
-    """
-
-    entries: Distribution | Hierarchical = field(default_factory=dist.Normal)
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        check_entry_prior("entries", self.entries)
-
-    def _dynamics(self, draw: Draw, parameters: dict[str, Array]) -> tuple[Array, Array, Array]:
-        n = self.order
-        return (
-            draw_entries(draw, "A", self.entries, (n, n)),
-            draw_entries(draw, "B", self.entries, (n, self.inputs)),
-            draw_entries(draw, "C", self.entries, (self.outputs, n)),
-        )
-
-    def _locate(self, guess: Guess, rng: np.random.Generator) -> dict[str, np.ndarray]:
-        # Any basis is as good as another, so each start takes a random one.
-        Q = np.linalg.svd(rng.normal(size=guess.A.shape))[0] * rng.choice([-1, 1], self.order)
-        size = np.sqrt(np.mean(guess.C**2))
-        return {"A": Q.T @ guess.A @ Q, "C": guess.C @ Q / size, "K": Q.T @ guess.K * size}
-
-
-def check_entry_prior(name: str, prior: Any) -> None:
-    """Refuse what is no prior on a single entry."""
-    if not isinstance(prior, Hierarchical):
-        _ppl.check_scalar_distribution(name, prior)
-
-
-def draw_entries(draw: Draw, name: str, prior: Any, shape: tuple[int, ...]) -> Any:
-    """An array whose entries each have that prior; zeros if there is none."""
-    if prior is None:
-        return np.zeros(shape)
-    if isinstance(prior, Hierarchical):
-        prior = dist.Normal(0.0, draw(f"{name}_scale", prior.scale))
-    try:
-        prior = prior.expand(shape)
-    except ValueError:
-        raise ValueError(
-            f"The prior on {name} has shape {prior.batch_shape}, but {name} has shape {shape}."
-        ) from None
-    return draw(name, prior)
+        ``guess`` has the matrices ``A``, ``C`` and ``K`` of a stable predictor, in any basis.
+        Sites that are left out start near zero, so ``{}`` is a valid answer.
+        """

@@ -71,7 +71,7 @@ def _starting_sites(
         sites = {}
         with suppress(np.linalg.LinAlgError), warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("ignore", linalg.LinAlgWarning)
-            sites = target.model._locate(guess, rng)
+            sites = target.model.locate_sites(guess, rng)
         yield sites
     for _ in range(_SCATTERED_STARTS if scattered else 0):
         z = 1.5 * rng.normal(size=target.size)
@@ -84,7 +84,7 @@ def _without_mirrors(target: Target, modes: list[Mode]) -> list[Mode]:
     Where ``K`` is free, reflecting a zero of the noise filter in the unit circle leaves the
     noise spectrum and the dynamics as they were.
     """
-    if "K" not in target.places or len(modes) == 1:
+    if not target.model._has_free_gain or len(modes) == 1:
         return modes
     systems = target.instances(np.array([mode.z for mode in modes]))[0].system
     predictors = systems.A - systems.Omega @ np.linalg.solve(systems.Gamma, systems.C)

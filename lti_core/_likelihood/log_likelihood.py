@@ -11,7 +11,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from lti_core._base.arguments import as_record, is_traced
 from lti_core._base.runtime import LONGEST_KERNEL_SUM, as_one_kernel, warn_once_if_slow
-from lti_core._likelihood import fast_filter as _fast_filter
+from lti_core._likelihood import fast_filter
 from lti_core._likelihood.fast_filter import Span, observed_span
 from lti_core._likelihood.kalman import NO_DENSITY, plain_log_likelihood
 from lti_core._systems.state_space import StateSpace, Terms, check_system, stacked
@@ -52,8 +52,8 @@ def _in_sequence(function: Any) -> Any:
     return sequential_vmap(choose)
 
 
-_fast_value = _in_sequence(_fast_filter.value)
-_fast_value_and_score = _in_sequence(_fast_filter.value_and_score)
+_fast_value = _in_sequence(fast_filter.value)
+_fast_value_and_score = _in_sequence(fast_filter.value_and_score)
 
 
 @jax.custom_jvp

@@ -1,39 +1,34 @@
 """Whether the input, the order and the prior suit the system that the draws describe."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from lti_core._information.excitation import excitation_order
-from lti_core._results.residual_findings import fitted_rows, starts_at_rest
-from lti_core.priors import PolePrior
-from lti_core.priors._pole_prior import IndependentPoles, Split
-
-if TYPE_CHECKING:
-    from lti_core._results.posterior import Posterior
+from lti_core._results.draws import Draws
+from lti_core._results.residual_findings import fitted_rows
+from lti_core.priors import IndependentPoles, Split
 
 _FEW_DRAWS, _MANY_DRAWS, _BLOCK = 64, 500, 2000
 # A state is spare if a quarter of the draws give it less than this; see state_strengths.
 _LEAST_STRENGTH = 10.0
 
 
-def _some(posterior: "Posterior", count: int) -> np.ndarray:
+def _some(posterior: Draws, count: int) -> np.ndarray:
     return np.linspace(0, len(posterior) - 1, min(count, len(posterior))).astype(int)
 
 
-def _matrices(posterior: "Posterior", names: str, count: int) -> list[np.ndarray]:
+def _matrices(posterior: Draws, names: str, count: int) -> list[np.ndarray]:
     draws = _some(posterior, count)
     return [np.asarray(getattr(posterior.systems, name))[draws] for name in names.split()]
 
 
-def excitation(posterior: "Posterior") -> list[str]:
+def excitation(posterior: Draws) -> list[str]:
     """The richest input must reveal the poles and its zeros, and every input its own zeros."""
-    systems, parameters = posterior.systems, posterior.parameters
-    zeros = -(-systems.order // systems.outputs) + ("D" in parameters)
+    systems, assumed = posterior.systems, posterior.assumed
+    zeros = -(-systems.order // systems.outputs) + assumed.feedthrough
     needed = systems.order + zeros
     signals = [u - posterior.input_level for u, _ in posterior.records]
     steps = all(np.sum(u[1:] == u[:-1]) > u.size / 2 for u in signals)
-    if at_rest := starts_at_rest(posterior):
+    if at_rest := assumed.at_rest:
         # A step from rest shows only once the rest before it is written out.
         signals = [np.pad(u, ((2 * needed * steps, 0), (0, 0))) for u in signals]
     if len(signals) > 1:
@@ -42,7 +37,7 @@ def excitation(posterior: "Posterior") -> list[str]:
         signals.append(sum(u[:rows] / (np.pi + k) for k, u in enumerate(signals)))
 
     def reached(columns: slice, wanted: int) -> int:
-        orders = [_excitation(u[:, columns], wanted, "offset" in parameters) for u in signals]
+        orders = [_excitation(u[:, columns], wanted, assumed.offset) for u in signals]
         return max(orders)
 
     found = max(reached(slice(i, i + 1), needed) for i in range(systems.inputs))
@@ -72,11 +67,11 @@ def _excitation(u: np.ndarray, wanted: int, offset: bool) -> int:
     return max(excitation_order(u - u.mean() + 10 * u.std(), wanted + 1) - 1, 0)
 
 
-def stability(posterior: "Posterior", spare_state: bool) -> list[str]:
+def stability(posterior: Draws, spare_state: bool) -> list[str]:
     """Whether the slowest pole presses against the unit circle, or crosses it."""
     (A,) = _matrices(posterior, "A", _MANY_DRAWS)
     margins = 1 - np.abs(np.linalg.eigvals(A)).max(axis=1)
-    if "A" in posterior.parameters or margins.min() < -1e-4:
+    if not posterior.assumed.identifiable or margins.min() < -1e-4:
         if np.mean(margins < 0) < 0.05:
             return []
         return [
@@ -87,7 +82,7 @@ def stability(posterior: "Posterior", spare_state: bool) -> list[str]:
     # A random walk's estimated pole lies up to about 15 / T inside. A spare pole strays as near.
     presses = _presses(margins, min((3 if spare_state else 15) / rows, 0.1))
     # With a free start, a ramp passes for a slow approach to a far level, which only priors bound.
-    outlasts = np.median(margins) * rows < (0.01 if starts_at_rest(posterior) else 1)
+    outlasts = np.median(margins) * rows < (0.01 if posterior.assumed.at_rest else 1)
     if not presses and not outlasts:
         return []
     return [
@@ -104,16 +99,20 @@ def _presses(distances: np.ndarray, reach: float) -> bool:
     return bool(middle < reach and low < 0.4 * middle)
 
 
-def pole_prior(posterior: "Posterior", prior: PolePrior) -> list[str]:
+def pole_prior(posterior: Draws) -> list[str]:
     """Whether a pole piles up in the outer 2 % of a range that the caller's prior set."""
-    order = posterior.systems.order
+    order, prior = posterior.systems.order, posterior.assumed.prior
+    if prior is None:
+        return []
     part = prior._components(order)[0][1]
-    part = part._split(order) if isinstance(part, IndependentPoles) else part
+    part = part.split_poles(order) if isinstance(part, IndependentPoles) else part
     if not isinstance(part, Split):
         return []
     poles = np.linalg.eigvals(*_matrices(posterior, "A", _MANY_DRAWS)).astype(complex)
-    pair = part.pairs._quantiles(np.abs(poles), np.abs(np.angle(poles)))
-    quantiles = np.where(np.abs(poles.imag) < 1e-6, part.real._quantile(poles.real), np.array(pair))
+    pair = part.pairs.quantiles_of(np.abs(poles), np.abs(np.angle(poles)))
+    quantiles = np.where(
+        np.abs(poles.imag) < 1e-6, part.real.quantile_of(poles.real), np.array(pair)
+    )
     # Under the prior itself, the nearest of n poles is n times nearer to an end.
     if not _presses(np.abs(np.fmin(quantiles, 1 - quantiles)).min(axis=(0, 2)), 0.02 / order):
         return []
@@ -123,7 +122,7 @@ def pole_prior(posterior: "Posterior", prior: PolePrior) -> list[str]:
     ]
 
 
-def gain(posterior: "Posterior") -> list[str]:
+def gain(posterior: Draws) -> list[str]:
     """Whether a gain's 90 % interval is wider than the gain, and than the signals' own ratio."""
     A, B, C, D = _matrices(posterior, "A B C D", len(posterior))
     pencils = np.eye(A.shape[1]) - A
@@ -146,7 +145,7 @@ def gain(posterior: "Posterior") -> list[str]:
     ]
 
 
-def has_spare_state(posterior: "Posterior") -> bool:
+def has_spare_state(posterior: Draws) -> bool:
     """Whether the weakest state does no more for the predictions than chance would."""
     strengths = state_strengths(posterior)
     return bool(len(strengths) and np.quantile(strengths, 0.25) < _LEAST_STRENGTH)
@@ -166,7 +165,7 @@ def too_high(order: int) -> str:
     )
 
 
-def state_strengths(posterior: "Posterior") -> np.ndarray:
+def state_strengths(posterior: Draws) -> np.ndarray:
     """For some draws, the weakest state's effect on the predictions, in noise variances.
 
     It is the least eigenvalue of ``Σ x xᵀ`` over the predictor's states times the predictor's
@@ -189,7 +188,7 @@ def state_strengths(posterior: "Posterior") -> np.ndarray:
 
 
 def _state_moments(
-    posterior: "Posterior",
+    posterior: Draws,
     A: np.ndarray,
     B: np.ndarray,
     C: np.ndarray,
@@ -197,9 +196,9 @@ def _state_moments(
     K: np.ndarray,
 ) -> tuple[np.ndarray, int]:
     """``Σ x xᵀ`` for the predictors with gains ``K``, about the mean if an offset can take it."""
-    draws, starts = _some(posterior, _FEW_DRAWS), posterior.parameters.get("x0")
+    draws, starts = _some(posterior, _FEW_DRAWS), posterior.initial_states
     levels, moments, total, rows = posterior.output_level[draws], 0 * A, 0 * A[:, :, :1], 0
-    known = starts is not None or starts_at_rest(posterior)
+    known = starts is not None or posterior.assumed.at_rest
     for k, (inputs, outputs) in enumerate(fitted_rows(posterior)):
         settling = 0 if known else min(len(inputs) // 10, 50)
         x = 0 * total if starts is None else starts[draws, k, :, None]
@@ -215,4 +214,4 @@ def _state_moments(
             path = np.concatenate(states, axis=2)[:, :, 0 if start else settling :]
             moments, total = moments + path @ path.mT, total + path.sum(axis=2, keepdims=True)
         rows += len(inputs) - settling
-    return moments - ("offset" in posterior.parameters) * total @ total.mT / rows, rows
+    return moments - posterior.assumed.offset * total @ total.mT / rows, rows

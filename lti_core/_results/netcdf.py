@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from lti_core._results.export import TOTAL_LOG_LIKELIHOOD, arviz_groups, draws_dataset
-from lti_core._results.posterior import Posterior
+from lti_core._results.draws import Draws
+from lti_core._results.labelled import TOTAL_LOG_LIKELIHOOD, arviz_groups, draws_dataset
 from lti_core._results.verdict import Diagnostics
 from lti_core._systems.state_space import StateSpace
 
@@ -51,10 +51,10 @@ def _digest(arrays: Arrays, problems: str) -> str:
     return digest.hexdigest()
 
 
-def _tree(posterior: Posterior) -> Any:
+def _tree(posterior: Draws, verdict: Diagnostics) -> Any:
     import xarray as xr
 
-    verdict, groups = posterior.diagnostics, arviz_groups(posterior)
+    groups = arviz_groups(posterior)
     matrices = {name: getattr(posterior.systems, name) for name in _MATRICES}
     groups["systems"] = draws_dataset(posterior, matrices, _MATRICES)
     groups["fit"] = xr.Dataset(
@@ -76,7 +76,7 @@ def _tree(posterior: Posterior) -> Any:
     return xr.DataTree.from_dict({"/": root, **groups})
 
 
-def write(posterior: Posterior, path: Any) -> None:
+def write(posterior: Draws, verdict: Diagnostics, path: Any) -> None:
     """Write beside the target and then rename, so that a failure leaves an old file whole."""
     target = _as_path(path).resolve()
     if target.is_dir():
@@ -86,7 +86,7 @@ def write(posterior: Posterior, path: Any) -> None:
     if target.exists() and not (target.is_file() and os.access(target, os.W_OK)):
         raise PermissionError(f"Cannot save to {path}: it is read-only, or not a plain file.")
     # In memory first, so that a full disk gives Python's plain error and not one from HDF5.
-    content = _tree(posterior).to_netcdf(engine="h5netcdf")
+    content = _tree(posterior, verdict).to_netcdf(engine="h5netcdf")
     draft = target.with_name(f".{uuid.uuid4().hex}.tmp")
     try:
         with open(draft, "xb") as file:
@@ -104,14 +104,8 @@ def write(posterior: Posterior, path: Any) -> None:
             draft.unlink()
 
 
-def load(path: str | os.PathLike[str]) -> Posterior:
-    """Read a file that ``Posterior.save`` wrote, in this release or an earlier one.
-
-    The verdict is the one that was saved. Nothing in the file is executed.
-
-    Raises:
-        ValueError: If the file is damaged, of another kind, or from a later release.
-    """
+def read(path: Any) -> tuple[Draws, Diagnostics]:
+    """The draws and the verdict in a file, or a ``ValueError`` that says what is wrong with it."""
     with open(_as_path(path), "rb") as file:
         if file.read(len(_HDF5)) != _HDF5:
             raise ValueError(
@@ -125,7 +119,7 @@ def load(path: str | os.PathLike[str]) -> Posterior:
     if sealed and hashlib.sha256(content[:end]).digest() != content[-_HASH_BYTES:]:
         raise ValueError(f"{damaged}: its checksum is wrong.")
     try:
-        header, arrays = _read(content)
+        header, arrays = _contents(content)
     except (OSError, KeyError, RuntimeError, TypeError, ValueError) as error:
         raise ValueError(f"{damaged}: it is cut short or cannot be read ({error}).") from None
     if str(header.get("format")) != _FORMAT:
@@ -144,7 +138,7 @@ def load(path: str | os.PathLike[str]) -> Posterior:
     return _from_version_1(arrays, tuple(json.loads(problems)))
 
 
-def _read(content: bytes) -> tuple[dict[str, Any], Arrays]:
+def _contents(content: bytes) -> tuple[dict[str, Any], Arrays]:
     """The attributes and the raw arrays; not through xarray, whose decoding may change."""
     import h5netcdf
 
@@ -163,7 +157,7 @@ def _read(content: bytes) -> tuple[dict[str, Any], Arrays]:
         }
 
 
-def _from_version_1(arrays: Arrays, problems: tuple[str, ...]) -> Posterior:
+def _from_version_1(arrays: Arrays, problems: tuple[str, ...]) -> tuple[Draws, Diagnostics]:
     def pooled(group: str) -> dict[str, np.ndarray]:
         return {
             "log_likelihood" if name == TOTAL_LOG_LIKELIHOOD else name: np.concatenate(values)
@@ -172,7 +166,7 @@ def _from_version_1(arrays: Arrays, problems: tuple[str, ...]) -> Posterior:
 
     fit, matrices, record = arrays["fit"], pooled("systems"), arrays["constant_data"]["record"]
     u, y = arrays["constant_data"]["u"], arrays["observed_data"]["y"]
-    posterior = Posterior(
+    draws = Draws(
         parameters=pooled("posterior"),
         systems=StateSpace.tree_unflatten(None, [matrices[name] for name in _MATRICES]),
         statistics=pooled("sample_stats"),
@@ -184,8 +178,6 @@ def _from_version_1(arrays: Arrays, problems: tuple[str, ...]) -> Posterior:
         rival_mass=float(fit["rival_mass"]),
         gradients=int(fit["gradients"]),
     )
-    # This is where the cached property keeps its value.
-    vars(posterior)["diagnostics"] = Diagnostics(
+    return draws, Diagnostics(
         problems, float(fit["r_hat"]), float(fit["ess"]), int(fit["divergences"])
     )
-    return posterior

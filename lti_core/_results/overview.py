@@ -2,17 +2,16 @@
 
 import html
 import textwrap
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-if TYPE_CHECKING:
-    from lti_core._results.posterior import Posterior
+from lti_core._results.draws import Draws
+from lti_core._results.verdict import Diagnostics
 
 _COLUMNS = ("", "median", "5%", "95%")
 
 
-def _quantities(posterior: "Posterior") -> dict[str, np.ndarray]:
+def _quantities(posterior: Draws) -> dict[str, np.ndarray]:
     gain, poles, dt = posterior.dc_gain(), posterior.poles(), posterior.dt
     d_y, d_u = gain.shape[1:]
     rows = {
@@ -46,8 +45,7 @@ def _cells(values: np.ndarray) -> list[str]:
     return [f"{float(f'{x:.{digits}g}'):.{max(digits, 6)}g}" for x in numbers]
 
 
-def _parts(posterior: "Posterior") -> tuple[str, list[list[str]], str]:
-    verdict = posterior.diagnostics
+def _parts(posterior: Draws, verdict: Diagnostics) -> tuple[str, list[list[str]], str]:
     title = (
         f"Posterior: order {posterior.systems.order}, "
         f"delay {', '.join(map(str, posterior.delay))}, dt {posterior.dt:g}; "
@@ -60,9 +58,9 @@ def _parts(posterior: "Posterior") -> tuple[str, list[list[str]], str]:
     return title, [list(_COLUMNS), *rows], f"Verdict: {found} ({figures})."
 
 
-def as_text(posterior: "Posterior") -> str:
+def as_text(posterior: Draws, diagnostics: Diagnostics) -> str:
     """The table for a terminal."""
-    title, rows, verdict = _parts(posterior)
+    title, rows, verdict = _parts(posterior, diagnostics)
     first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
     lines = [
         name.ljust(first) + "".join(c.rjust(w + 2) for c, w in zip(cells, widths, strict=True))
@@ -70,14 +68,14 @@ def as_text(posterior: "Posterior") -> str:
     ]
     problems = [
         textwrap.fill(problem, 88, initial_indent="- ", subsequent_indent="  ")
-        for problem in posterior.diagnostics.problems
+        for problem in diagnostics.problems
     ]
     return "\n".join([title, *lines, verdict, *problems])
 
 
-def as_html(posterior: "Posterior") -> str:
+def as_html(posterior: Draws, diagnostics: Diagnostics) -> str:
     """The table for a notebook."""
-    title, (header, *rows), verdict = _parts(posterior)
+    title, (header, *rows), verdict = _parts(posterior, diagnostics)
     head = "<td></td>" + "".join(f'<th scope="col">{name}</th>' for name in header[1:])
     body = "".join(
         f'<tr><th scope="row" style="text-align: left">{name}</th>'
@@ -85,7 +83,7 @@ def as_html(posterior: "Posterior") -> str:
         + "</tr>"
         for name, *cells in rows
     )
-    items = "".join(f"<li>{html.escape(text)}</li>" for text in posterior.diagnostics.problems)
+    items = "".join(f"<li>{html.escape(text)}</li>" for text in diagnostics.problems)
     return (
         f'<div><p><strong>{title}</strong></p><table class="dataframe">'
         f"<thead><tr>{head}</tr></thead><tbody>{body}</tbody></table>"

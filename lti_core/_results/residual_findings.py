@@ -1,15 +1,11 @@
 """Whether anything that a model should have explained is left in its residuals."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import stats
 
 from lti_core._likelihood.responses import delayed
-
-if TYPE_CHECKING:
-    from lti_core._results.posterior import Posterior
+from lti_core._results.draws import Draws
 
 _LEVEL = 0.001
 _LAGS, _ROWS_A_WEIGHT, _BLOCK = 20, 4, 10_000
@@ -17,26 +13,22 @@ _LAGS, _ROWS_A_WEIGHT, _BLOCK = 20, 4, 10_000
 _EXACT = 1e-5
 
 
-def starts_at_rest(posterior: "Posterior") -> bool:
-    """Whether the model knew the initial state to be zero."""
-    return "x0" not in posterior.parameters and not np.any(posterior.systems.P0[0])
-
-
-def fitted_rows(posterior: "Posterior") -> list[tuple[np.ndarray, np.ndarray]]:
+def fitted_rows(posterior: Draws) -> list[tuple[np.ndarray, np.ndarray]]:
     """Each record as the likelihood saw it: the delayed input about its level, and the output."""
     level, delay = posterior.input_level, posterior.delay
-    first = 0 if starts_at_rest(posterior) else max(delay)
+    first = 0 if posterior.assumed.at_rest else max(delay)
     return [(delayed(u, delay, level)[first:] - level, y[first:]) for u, y in posterior.records]
 
 
-def residuals(posterior: "Posterior", draw: int) -> list[np.ndarray]:
+def residuals(posterior: Draws, draw: int) -> list[np.ndarray]:
     """One draw's innovations over their standard deviations: ``(rows, d_y)`` for each record."""
     A, B, C, D, Sigma, Gamma, P0, Omega = (
         np.asarray(getattr(posterior.systems, name))[draw]
         for name in ("A", "B", "C", "D", "Sigma", "Gamma", "P0", "Omega")
     )
     M, W, d_y = np.vstack([C, A]), np.block([[Gamma, Omega.T], [Omega, Sigma]]), len(C)
-    starts, found = posterior.parameters.get("x0"), []
+    starts, found = posterior.initial_states, []
+    P0 = 0 * P0 if posterior.assumed.at_rest else P0
     for k, (u, y) in enumerate(fitted_rows(posterior)):
         x, P = (np.zeros(len(A)), P0) if starts is None else (starts[draw, k], 0 * P0)
         drives = u @ np.vstack([D, B]).T
@@ -55,7 +47,7 @@ def residuals(posterior: "Posterior", draw: int) -> list[np.ndarray]:
     return found
 
 
-def residual_problems(posterior: "Posterior") -> list[str]:
+def residual_problems(posterior: Draws) -> list[str]:
     """Regress the best draw's residuals on their own past, and then on the inputs as well.
 
     The inputs are judged by what they add, so that coloured noise is not blamed on them.
@@ -111,7 +103,7 @@ def _percent(shares: dict[int, float]) -> str:
     return f"{100 * max(shares.values()):.2g}%" if max(shares.values()) < 0.99 else "nearly all"
 
 
-def _lagged_moments(posterior: "Posterior", errors: list[np.ndarray], lags: int) -> np.ndarray:
+def _lagged_moments(posterior: Draws, errors: list[np.ndarray], lags: int) -> np.ndarray:
     """Sums of products of the regression's columns; no lag reaches from one record to another."""
     level, size = posterior.input_level, (1 + posterior.systems.inputs) * lags + 2
     # The window of each input starts before its delay, in case that delay is too long.

@@ -11,6 +11,8 @@ from lti_core._results.posterior import Posterior
 
 # From Okabe and Ito's colour-blind-safe palette.
 BLUE, ORANGE, GREY = "#0072B2", "#E69F00", "#7F7F7F"
+# Where a legend goes.
+ABOVE = {"loc": "lower left", "bbox_to_anchor": (0, 1), "frameon": False}
 _MOST_DRAWS, _FEWEST_DRAWS, _MOST_VALUES = 1000, 40, 10_000_000
 
 

@@ -2,7 +2,7 @@ import jax
 import numpy as np
 import pytest
 
-from lti_core._canonical import polynomials as _polynomials
+from lti_core._canonical import polynomials
 from lti_core._canonical.companion import index_form_pair
 
 
@@ -10,14 +10,14 @@ from lti_core._canonical.companion import index_form_pair
 def test_reflections_are_inside_the_cube_exactly_for_stable_polynomials(order):
     a = np.random.default_rng(0).normal(size=(300, order))
     stable = [np.abs(np.roots([1, *row[::-1]])).max() < 1 for row in a]
-    reflections = _polynomials.to_reflections(a)
+    reflections = polynomials.to_reflections(a)
     assert 0 < sum(stable) < len(a)
     np.testing.assert_array_equal((np.abs(reflections) < 1).all(axis=1), stable)
-    np.testing.assert_allclose(_polynomials.from_reflections(reflections), a, atol=1e-8)
+    np.testing.assert_allclose(polynomials.from_reflections(reflections), a, atol=1e-8)
 
 
 def test_vieta_equals_numpy():
-    a = _polynomials.from_poles(np.array([0.5]), np.array([0.9, 0.3]), np.array([0.4, 2.0]))
+    a = polynomials.from_poles(np.array([0.5]), np.array([0.9, 0.3]), np.array([0.4, 2.0]))
     upper = np.array([0.9, 0.3]) * np.exp(1j * np.array([0.4, 2.0]))
     np.testing.assert_allclose(a, np.poly([0.5, *upper, *upper.conj()])[:0:-1], atol=1e-14)
 
@@ -25,21 +25,21 @@ def test_vieta_equals_numpy():
 @pytest.mark.parametrize("indices", [(3,), (2, 2), (2, 1), (1, 3), (1, 0, 1)])
 def test_rotations_map_one_to_one_onto_stable_index_forms(indices):
     rng, n, d_y = np.random.default_rng(1), sum(indices), len(indices)
-    pair = jax.jit(lambda z: index_form_pair(indices, _polynomials.from_rotations(indices, z)))
+    pair = jax.jit(lambda z: index_form_pair(indices, polynomials.from_rotations(indices, z)))
     for _ in range(10):
         turns = rng.normal(size=(n, d_y))
         A, C = map(np.asarray, pair(turns))
         assert np.abs(np.linalg.eigvals(A)).max() < 1
-        np.testing.assert_allclose(_polynomials.to_rotations(indices, A, C), turns, atol=1e-5)
+        np.testing.assert_allclose(polynomials.to_rotations(indices, A, C), turns, atol=1e-5)
         # Onto: any stable pair is reached, up to its coordinates.
         A, C = rng.normal(size=(n, n)), rng.normal(size=(d_y, n))
         A *= 0.95 / np.abs(np.linalg.eigvals(A)).max()
-        reached = np.asarray(pair(_polynomials.to_rotations(indices, A, C))[0])
+        reached = np.asarray(pair(polynomials.to_rotations(indices, A, C))[0])
         np.testing.assert_allclose(np.poly(reached), np.poly(A), atol=1e-7)
 
 
 @pytest.mark.parametrize("order", [8, 9, 20])
 def test_the_compiled_recursion_equals_numpys_at_any_order(order):
     reflections = np.random.default_rng(order).uniform(-1, 1, order)
-    compiled = jax.jit(_polynomials.from_reflections)(reflections)
-    np.testing.assert_allclose(compiled, _polynomials.from_reflections(reflections), atol=1e-12)
+    compiled = jax.jit(polynomials.from_reflections)(reflections)
+    np.testing.assert_allclose(compiled, polynomials.from_reflections(reflections), atol=1e-12)

@@ -162,6 +162,12 @@ def test_bad_input_is_refused_before_any_sampling(monkeypatch, changes, message)
         lti.fit(**{"u": U, "y": Y, "order": 2} | changes)
 
 
+def test_a_parameter_without_a_rule_for_its_units_is_an_error(base):
+    extended = replace(base, parameters={**base.parameters, "drift": np.ones(len(base))})
+    with pytest.raises(NotImplementedError, match="units of drift"):
+        prepare(U, Y, 2).unscale(extended)
+
+
 def test_a_list_of_rows_is_one_record_and_a_list_of_arrays_several():
     rows = prepare(np.c_[U, U**2].tolist(), Y.tolist(), 1)
     assert [u.shape for u, _ in rows.scaled] == [(200, 2)]
@@ -233,6 +239,9 @@ def test_a_step_from_rest_with_a_prior_on_time_constants():
     assert_finds(-2 / np.log(posterior.poles()[:, 0].real), 60.0, 2.0)
     assert_finds(posterior.output_level, 20.0, 0.2)
     assert not any(words in said(posterior) for words in ("excites", "binds", "residuals"))
+    assert replace(posterior).diagnostics == posterior.diagnostics
+    # A changed copy is judged anew, and still as a record from rest.
+    assert replace(posterior, gradients=0).diagnostics == posterior.diagnostics
     slower = 20 + respond(0.01 * (u - 10), np.exp(-2 / np.array([130.0, 15.0])))
     assert "pole prior binds" in said(fit(u, slower, prior=prior, **options | CUT_SHORT))
 
@@ -273,8 +282,8 @@ def test_several_records_inputs_and_delays_with_feedthrough():
 def test_with_several_outputs_an_unknown_start_is_integrated_out():
     y = np.c_[Y, respond(U, (0.5, 0.2), seed=2)]
     unknown, resting = prepare(U, y, 2), prepare(U, y, 2, initial="rest")
-    assert unknown.model.x0 is None and unknown.model.P0 > 0 and not unknown.at_rest
-    assert resting.at_rest and not prepare(U, Y, 2).at_rest
+    assert unknown.model.x0 is None and unknown.model.P0 > 0 and not unknown.model._starts_at_rest
+    assert resting.model._starts_at_rest and not prepare(U, Y, 2).model._starts_at_rest
 
 
 def test_jax_may_be_used_before_the_import(base):

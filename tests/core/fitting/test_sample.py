@@ -4,11 +4,10 @@ import pytest
 from scipy import optimize, signal, special, stats
 
 import lti_core as lti
-from lti_core._fitting import sample as _sampling
-from lti_core._inference import nuts as _nuts
-from lti_core._inference import target as _target
+from lti_core._inference import chains, nuts
 from lti_core._inference.bridge import bridge_log_evidence
 from lti_core._inference.modes import find_modes
+from lti_core._inference.target import Target, _instances, padded_length
 
 NOISE = 0.5
 MODEL = lti.CanonicalModel(1, noise=lti.noise.Separate(0.0, NOISE**2))
@@ -30,7 +29,7 @@ def log_joint_on_grid(u, y):
 
 
 def target_of(u, y):
-    return _target.Target(MODEL, [(u[:, None], y[:, None])])
+    return Target(MODEL, [(u[:, None], y[:, None])])
 
 
 def test_a_skewed_posterior_equals_quadrature():
@@ -49,7 +48,7 @@ def test_bridge_sampling_equals_quadrature():
     u, y = first_order(30)
     expected = special.logsumexp(log_joint_on_grid(u, y), b=np.diff(POLES)[0] * np.diff(GAINS)[0])
     rng = np.random.default_rng(0)
-    run = _sampling.run_nuts(target_of(u, y), 4, _nuts.Settings(1000, 300, 0.8, 10), rng)
+    run = chains.run_nuts(target_of(u, y), 4, nuts.Settings(1000, 300, 0.8, 10), rng)
     estimate, error = bridge_log_evidence(run.target, run.z, run.statistics["lp"], rng)
     assert 0 < error < 0.02
     assert abs(estimate - expected) < 4 * error
@@ -72,21 +71,21 @@ def test_the_seed_decides_the_draws_whatever_the_core_count(monkeypatch):
         return lti.sample(MODEL, *first_order(50), seed=seed, warmup=50, draws=20).parameters["b"]
 
     first = draws(1)
-    monkeypatch.setattr(_sampling, "_core_count", lambda: 1)
+    monkeypatch.setattr(chains, "_core_count", lambda: 1)
     np.testing.assert_array_equal(draws(jax.random.key(1)), first)
     assert not np.array_equal(draws(2), first)
 
 
 def test_new_data_lengths_and_settings_compile_nothing():
-    compiled = (_nuts._draw_chunk, target_of(*first_order(50)).compiled, _target._instances)
+    compiled = (nuts._draw_chunk, target_of(*first_order(50)).compiled, _instances)
     lti.sample(MODEL, *first_order(50), warmup=30, draws=20)
     before = [function._cache_size() for function in compiled]
     for length in (20, 137, 512):
         twin = lti.CanonicalModel(1, noise=lti.noise.Separate(0.0, NOISE**2))
         lti.sample(twin, *first_order(length), chains=1, warmup=40, draws=length, max_tree_depth=5)
-        assert _target.Target(twin, [np.ones((2, length, 1))]).compiled is compiled[1]
+        assert Target(twin, [np.ones((2, length, 1))]).compiled is compiled[1]
     assert [function._cache_size() for function in compiled] == before
-    assert len({_target.padded_length(length) for length in range(50, 100_000, 50)}) <= 5
+    assert len({padded_length(length) for length in range(50, 100_000, 50)}) <= 5
 
 
 def test_padding_leaves_the_likelihood_exact_and_records_add_up():
@@ -137,8 +136,8 @@ def test_bad_arguments_are_named(change, message):
 
 def test_compiling_ahead_leaves_the_chains_nothing_to_compile():
     target = target_of(*first_order(600))
-    _nuts.compile_sampler(target)
-    before = _nuts._draw_chunk._cache_size()
+    nuts.compile_sampler(target)
+    before = nuts._draw_chunk._cache_size()
     mode = find_modes(target, np.random.default_rng(0))[0]
-    _nuts.run_chain(target, mode, _nuts.Settings(10, 20, 0.8, 5), 0, int)
-    assert _nuts._draw_chunk._cache_size() == before
+    nuts.run_chain(target, mode, nuts.Settings(10, 20, 0.8, 5), 0, int)
+    assert nuts._draw_chunk._cache_size() == before

@@ -4,8 +4,8 @@ import pytest
 from scipy import signal, special, stats
 
 import lti_core as lti
-from lti_core._fitting import select_order as _selection
-from lti_core._inference import evidence as _evidence
+from lti_core._fitting import select_order
+from lti_core._inference import evidence
 from lti_core._inference.evidence import Estimate, Proposal, integrate
 
 QUICK = {"particles": 500, "replicates": 2}
@@ -188,7 +188,7 @@ def test_seed_fixes_the_result_however_the_candidates_are_listed():
 
 def test_probability_errors_equal_those_of_simulation():
     values, errors = np.array([0.0, -0.5, -2.0]), np.array([0.02, 0.05, 0.03])
-    table = _selection._as_table([(k, (0,), values[k], errors[k], True) for k in range(3)])
+    table = select_order._as_table([(k, (0,), values[k], errors[k], True) for k in range(3)])
     jittered = np.random.default_rng(0).normal(values, errors, (20_000, 3))
     scatter = special.softmax(jittered, axis=1).std(axis=0)
     np.testing.assert_allclose(table["probability_error"], scatter, rtol=0.03)
@@ -197,7 +197,7 @@ def test_probability_errors_equal_those_of_simulation():
 def test_unreliable_estimates_warn_only_if_they_could_matter(monkeypatch, recwarn):
     def run(*summaries):
         answers = iter(Estimate(*summary, None, None) for summary in summaries)
-        monkeypatch.setattr(_selection.Joint, "evidence", lambda *_: next(answers))
+        monkeypatch.setattr(select_order.Joint, "evidence", lambda *_: next(answers))
         return list(lti.select_order(*first_order(), [1, 2])["reliable"])
 
     assert run((0.0, 0.01, 5000), (-40.0, 0.9, 2)) == [True, False]
@@ -229,7 +229,7 @@ def test_unreliable_estimates_warn_only_if_they_could_matter(monkeypatch, recwar
     ],
 )
 def test_bad_input_is_refused_before_any_work(changes, message, monkeypatch):
-    monkeypatch.delattr(_selection, "Joint")
+    monkeypatch.delattr(select_order, "Joint")
     u, y = first_order()
     with pytest.raises(ValueError, match=message):
         lti.select_order(u[:60], y[:60], **{"orders": [1], **changes})
@@ -244,7 +244,7 @@ def test_proposal_density_is_that_of_scipy():
     proposal = Proposal(np.array([0.3, 0.7]), rng.normal(size=(2, 3)), rng.normal(size=(2, 3, 3)))
     points = proposal.draw(20, rng)
     expected = sum(
-        share * stats.multivariate_t(centre, root @ root.T, _evidence._FREEDOM).pdf(points)
+        share * stats.multivariate_t(centre, root @ root.T, evidence._FREEDOM).pdf(points)
         for share, centre, root in zip(*proposal, strict=True)
     )
     np.testing.assert_allclose(proposal.log_density(points), np.log(expected))

@@ -8,7 +8,7 @@ from oracles import precise_log_likelihood, random_system
 
 import lti_core as lti
 from lti_core._canonical.companion import form_matrices
-from lti_core._likelihood import fast_filter as _fast_filter
+from lti_core._likelihood import fast_filter
 from lti_core._likelihood.kalman import plain_log_likelihood
 from lti_core._systems.state_space import stacked
 
@@ -19,9 +19,9 @@ plain = jax.jit(jax.value_and_grad(plain_log_likelihood))
 
 @jax.jit
 def fast(terms, u, y):
-    span = _fast_filter.observed_span(y)
-    value, score = _fast_filter.value_and_score(terms, u, y, span)
-    return value, score, _fast_filter.forward(terms, u, y, span).switch
+    span = fast_filter.observed_span(y)
+    value, score = fast_filter.value_and_score(terms, u, y, span)
+    return value, score, fast_filter.forward(terms, u, y, span).switch
 
 
 def record(system, rng, gaps=()):

@@ -179,7 +179,7 @@ def sites_of(prior, order):
         sites[name] = distribution
         return np.full(distribution.shape(), 0.5)
 
-    jax.eval_shape(lambda: prior._draw(draw, "a", order))
+    jax.eval_shape(lambda: prior.draw_coefficients(draw, "a", order))
     return sites
 
 
@@ -199,7 +199,7 @@ def push_forward(prior, order, z):
             used[0] += len(free)
             return value
 
-        a = prior._draw(draw, "a", order)
+        a = prior.draw_coefficients(draw, "a", order)
         return a, (a, sum(term.sum() for term in terms))
 
     with jax.numpy_rank_promotion("allow"):
@@ -230,7 +230,7 @@ def test_the_samplers_coordinates_give_the_density_and_can_be_located(prior, ord
     np.testing.assert_allclose(prior.log_density(a), inherited, atol=1e-7)
     # A left inverse also shows that no two points of the coordinates are one system.
     sites = sites_of(prior, order)
-    located = [np.concatenate([prior._locate("a", row)[name] for name in sites]) for row in a]
+    located = [np.concatenate([prior.locate_sites("a", row)[name] for name in sites]) for row in a]
     np.testing.assert_allclose(located, z, atol=1e-6)
 
 
@@ -240,7 +240,7 @@ def test_the_samplers_coordinates_give_the_density_and_can_be_located(prior, ord
 )
 def test_any_stable_guess_gives_a_finite_start(prior, poles):
     for _, part in prior._components(len(poles)):
-        start = np.concatenate(list(part._locate("a", coefficients(*poles)).values()))
+        start = np.concatenate(list(part.locate_sites("a", coefficients(*poles)).values()))
         assert start.shape == (len(poles),) and np.isfinite(start).all()
 
 
@@ -268,11 +268,11 @@ def test_independent_coefficients():
 
 def test_fit_fills_in_the_sampling_interval():
     vague = priors.Mixture(None, priors.TimeConstants(0.1, 2), priors.Damping((0.1, 0.8), (1, 12)))
-    assert vague._in_steps_of(0.2) == STABLE["physical mixture"]
+    assert vague.in_steps_of(0.2) == STABLE["physical mixture"]
     with pytest.raises(ValueError, match="prior has dt=0.2, but the data have dt=1"):
-        SLOW._in_steps_of(1.0)
+        SLOW.in_steps_of(1.0)
     with pytest.raises(ValueError, match="Nyquist"):
-        vague._in_steps_of(1.0)
+        vague.in_steps_of(1.0)
 
 
 @pytest.mark.parametrize(

@@ -11,13 +11,14 @@ from numpy.testing import assert_allclose, assert_array_equal
 from posteriors import judged, resonant, two_by_two
 
 import lti_core as lti
+from lti_core._results.draws import Draws
 
 # Never write this file again: it stands for those that people have kept.
 VERSION_1 = Path(__file__).with_name("posterior_version_1.nc")
 
 
 def assert_same(posterior, other):
-    for field in fields(lti.Posterior):
+    for field in fields(Draws):
         pair = [getattr(each, field.name) for each in (posterior, other)]
         assert type(pair[0]) is type(pair[1]), field.name
         jax.tree.map(lambda a, b: assert_array_equal(a, b, strict=True), *pair)

@@ -1,6 +1,8 @@
 """The verdict on made-up posteriors, whose faults are known; real ones are in test_fit.py."""
 
 import json
+import pickle
+from copy import deepcopy
 from dataclasses import replace
 from pathlib import Path
 
@@ -10,9 +12,7 @@ import statsmodels.api as sm
 from scipy import signal
 
 import lti_core as lti
-from lti_core._results import model_findings as _model_checks
-from lti_core._results import residual_findings as _residual_checks
-from lti_core._results.verdict import diagnose
+from lti_core._results import model_findings, residual_findings
 
 A, B = [0.58, -1.4], [0.5, 1.0]
 WHITE = np.random.default_rng(0).normal(size=(400, 2))
@@ -72,13 +72,14 @@ def batch(system, u, y):
     )
 
 
-def only(posterior, **options):
-    (problem,) = diagnose(posterior, **options).problems
+def only(posterior):
+    (problem,) = posterior.diagnostics.problems
     return problem
 
 
-def said(posterior, **options):
-    return " ".join(diagnose(posterior, **options).problems)
+def said(posterior, **assumed):
+    stated = replace(posterior, assumptions=replace(posterior.assumed, **assumed))
+    return " ".join(stated.diagnostics.problems)
 
 
 @pytest.mark.parametrize("free", [False, True])
@@ -86,6 +87,23 @@ def test_a_sound_posterior_passes(free):
     verdict = made_up(free=free).diagnostics
     assert verdict.ok and verdict.problems == ()
     assert verdict.r_hat < 1.02 and verdict.ess > 700 and verdict.divergences == 0
+
+
+def test_a_verdict_lasts_only_as_long_as_what_it_judged():
+    stale = lti.Diagnostics(("Stale.",), 2.0, 3.0, 4)
+    posterior = lti.Posterior.judged(made_up(), stale)
+    for copy in (replace(posterior), pickle.loads(pickle.dumps(posterior)), deepcopy(posterior)):
+        assert replace(copy).diagnostics == stale
+    other = made_up(WHITE[:, 1], a=scatter(A, seed=7))
+    for name in ("parameters", "systems", "statistics", "records"):
+        assert replace(posterior, **{name: getattr(other, name)}).diagnostics.ok
+    assert "rival modes" in only(replace(posterior, rival_mass=0.3))
+
+
+def test_stated_assumptions_count_and_not_the_parameters_names():
+    posterior = made_up(parameters={"A": scatter(A)}, rival_mass=0.7)
+    assert "rival modes" in said(posterior, identifiable=True)
+    assert "rival modes" not in said(made_up(rival_mass=0.7), identifiable=False)
 
 
 def test_the_verdict_reads_as_text():
@@ -199,7 +217,7 @@ def test_state_strength_is_a_hankel_singular_value_in_any_basis():
     hankel = markov[1:][np.add.outer(np.arange(99), np.arange(99))]
     expected = len(u) * np.linalg.svd(hankel)[1][1] ** 2 / 0.01
     for moved in (system, lti.transform(system, np.array([[1e3, 2.0], [-50.0, 0.01]]))):
-        strengths = _model_checks.state_strengths(batch(moved, u, respond(u[:, 0])[:, None]))
+        strengths = model_findings.state_strengths(batch(moved, u, respond(u[:, 0])[:, None]))
         assert strengths == pytest.approx(expected, rel=0.1)  # the input is only nearly white
 
 
@@ -270,7 +288,7 @@ def test_residuals_are_the_kalman_filters_across_gaps(two_outputs):
     system, y = two_outputs
     filtered = lti.kalman_filter(system, WHITE, y)
     spread = np.sqrt(np.diagonal(filtered.output_covariances, axis1=1, axis2=2))
-    (found,) = _residual_checks.residuals(batch(system, WHITE, y), 0)
+    (found,) = residual_findings.residuals(batch(system, WHITE, y), 0)
     np.testing.assert_allclose(found, (y - filtered.output_means) / spread, atol=1e-9)
 
 
@@ -301,9 +319,9 @@ def test_the_f_test_agrees_with_statsmodels():
     design[:, 0] += 0.4 * design[:, 4]
     small, large = (sm.OLS(design[:, 0], design[:, 1 : k + 1]).fit() for k in (2, 5))
     p = large.compare_f_test(small)[1]
-    misfits = [_residual_checks._misfit(design.T @ design, k) for k in (2, 5)]
-    assert _residual_checks._explained(*misfits, 80, p * 0.999) == 0
-    share = _residual_checks._explained(*misfits, 80, p * 1.001)
+    misfits = [residual_findings._misfit(design.T @ design, k) for k in (2, 5)]
+    assert residual_findings._explained(*misfits, 80, p * 0.999) == 0
+    share = residual_findings._explained(*misfits, 80, p * 1.001)
     assert share == pytest.approx(1 - large.mse_resid / small.mse_resid)
 
 
@@ -314,7 +332,7 @@ def test_the_true_system_seldom_fails_the_residual_tests():
         y = respond(u, seed=seed)
         y[seed % 7 :: 9] = np.nan
         posterior = replace(base, records=((u[:, None], y[:, None]),))
-        alarms += bool(_residual_checks.residual_problems(posterior))
+        alarms += bool(residual_findings.residual_problems(posterior))
     assert alarms < 4
 
 
@@ -331,7 +349,7 @@ def test_causes_come_before_symptoms():
 
 
 def test_the_book_quotes_the_stored_rate_of_false_alarms():
-    root = Path(__file__).parents[2]
+    root = Path(__file__).parents[3]
     stored = json.loads((root / "benchmarks/results/false_alarms.json").read_text())
     text = " ".join((root / "book/own_data.md").read_text().split())
     sound = stored["sound"]

@@ -1,0 +1,37 @@
+"""Refuse at once a run that is ill-defined, or would take hours or all the memory."""
+
+from lti_core._base.arguments import as_count, as_positive
+from lti_core._inference.nuts import DEEPEST_TREE, Settings
+from lti_core._inference.target import Records, padded_length
+
+MAX_ROWS = 2_000_000
+_MAX_FILTER_BYTES = 2**31
+_MAX_DRAWS = 2_000_000
+
+
+def as_settings(
+    chains: int, draws: int, warmup: int, target_accept: float, max_tree_depth: int
+) -> Settings:
+    """The sampler's settings, or an error that names the bad one."""
+    if as_count("chains", chains) * as_count("draws", draws, minimum=10) > _MAX_DRAWS:
+        raise ValueError(f"chains × draws must be at most {_MAX_DRAWS:,}, not {chains * draws:,}.")
+    if as_positive("target_accept", target_accept) >= 1:
+        raise ValueError(f"target_accept must lie between 0 and 1, not {target_accept}.")
+    depth = as_count("max_tree_depth", max_tree_depth, maximum=DEEPEST_TREE)
+    return Settings(int(draws), as_count("warmup", warmup, minimum=20), target_accept, depth)
+
+
+def check_size(records: Records, order: int) -> None:
+    """Refuse records that are too long for this order."""
+    rows, d_y = [len(y) for _, y in records], records[0][1].shape[1]
+    if sum(rows) > MAX_ROWS:
+        raise ValueError(
+            f"y has {sum(rows):,} rows, and the limit is {MAX_ROWS:,}. "
+            "Fit a part of the record, or decimate it."
+        )
+    needed = 8 * padded_length(max(rows)) * (order + d_y + 1) ** 2
+    if needed > _MAX_FILTER_BYTES:
+        raise ValueError(
+            f"order {order} with {max(rows):,} rows needs {needed / 2**30:.0f} GiB for each "
+            "chain, and the limit is 2. Lower the order, or fit a part of the record."
+        )

@@ -1,0 +1,90 @@
+"""Responses in time and in frequency."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from lti_core._base.arguments import as_count, as_signal
+from lti_core._results.posterior import Posterior
+from lti_core.plots import _panels
+from lti_core.plots._panels import GREY
+
+_LONGEST_DEFAULT = 20_000
+
+
+def step(posterior: Posterior, count: int | None = None, *, ax: Any = None) -> Any:
+    """The change of each output after a unit step in each input, in ``(d_y, d_u)`` panels.
+
+    ``count`` is the number of samples; by default enough for most draws to settle.
+    """
+    return _response(posterior, count, ax, "step")
+
+
+def impulse(posterior: Posterior, count: int | None = None, *, ax: Any = None) -> Any:
+    """The response to a unit pulse one sample long, the Markov parameters; see ``step``."""
+    return _response(posterior, count, ax, "impulse")
+
+
+def _slowest_decay(posterior: Posterior) -> float:
+    """A decay rate, per sample, that the slowest pole exceeds in three draws of four."""
+    radius = np.quantile(np.abs(posterior.poles()[:, 0]), 0.75)
+    # An unstable system never settles, so show the time in which it grows.
+    return max(abs(np.log(max(radius, 0.1))), 1e-7)
+
+
+def _response(posterior: Posterior, count: int | None, ax: Any, kind: str) -> Any:
+    _panels.check_posterior(posterior)
+    if count is None:
+        settling = np.clip(5 / _slowest_decay(posterior), 10, _LONGEST_DEFAULT)
+        count = max(posterior.delay) + posterior.systems.order + int(settling)
+    count = as_count("count", count, minimum=2)
+    draws = _panels.for_drawing(posterior, count).markov_parameters(count)
+    draws = draws.cumsum(axis=1) if kind == "step" else draws
+    d_y, d_u = draws.shape[2:]
+    axes = _panels.grid(ax, d_y, d_u, (max(7, 3 * d_u), 1 + 2.2 * d_y), sharex=True)
+    time, marker = posterior.dt * np.arange(count), "." if count <= 60 else ""
+    for (i, j), panel in np.ndenumerate(axes):
+        panel.axhline(0, color=GREY, linewidth=0.6)
+        _panels.band(panel, time, draws[:, :, i, j], marker=marker)
+        _panels.name_channel(panel, posterior, i, j)
+        panel.set_xlabel(_panels.time_label(posterior) if i == d_y - 1 else "")
+        panel.set_ylabel("" if j else f"{kind} response")
+    axes[0, 0].legend()
+    return _panels.squeezed(axes)
+
+
+def bode(posterior: Posterior, frequencies: Any = None, *, ax: Any = None) -> Any:
+    """Magnitude above phase, delay included, in ``(2 d_y, d_u)`` panels.
+
+    ``frequencies`` are in radians a time unit; by default they run from well below the slowest
+    pole up to the Nyquist frequency, ``π / dt``.
+    """
+    _panels.check_posterior(posterior)
+    dt, d_y, d_u = posterior.dt, posterior.systems.outputs, posterior.systems.inputs
+    if frequencies is None:
+        angles = np.geomspace(min(_slowest_decay(posterior), 0.6) / 20, np.pi, 250)
+        # A sharp resonance would fall between the points of a fixed grid.
+        peaks = np.median(np.abs(np.angle(posterior.poles())), axis=0)
+        frequencies = np.union1d(angles, peaks[peaks > angles[0]]) / dt
+    omega = np.sort(as_signal("frequencies", np.atleast_1d(frequencies), 1)[:, 0])
+    if omega[0] <= 0 or omega[-1] * dt > np.pi * (1 + 1e-9):
+        raise ValueError(f"frequencies must be positive and at most π / dt = {np.pi / dt:.6g}.")
+    few = replace(_panels.for_drawing(posterior, len(omega)), delay=(0,) * d_u)
+    response = few.frequency_response(omega)
+    # Each draw takes the branch nearest the mean phase. The delay turns too fast to unwrap.
+    centre = np.unwrap(np.angle(np.exp(1j * np.angle(response)).mean(axis=0)), axis=0)
+    phase = centre + np.angle(response * np.exp(-1j * centre))
+    phase -= dt * np.outer(omega, posterior.delay)[:, None, :]
+    axes = _panels.grid(ax, 2 * d_y, d_u, (max(7, 3 * d_u), 0.8 + 3.6 * d_y), sharex=True)
+    for i, j in np.ndindex(d_y, d_u):
+        upper, lower = axes[2 * i : 2 * i + 2, j]
+        _panels.band(upper, omega, np.abs(response[:, :, i, j]))
+        _panels.band(lower, omega, np.degrees(phase[:, :, i, j]))
+        _panels.name_channel(upper, posterior, i, j)
+        upper.set(xscale="log", yscale="log", ylabel="" if j else "magnitude")
+        _panels.plain_log_labels(upper)
+        lower.set(xscale="log", ylabel="" if j else "phase (degrees)")
+        axes[-1, j].set_xlabel(f"frequency (radians per {'sample' if dt == 1 else 'time unit'})")
+    axes[0, 0].legend()
+    return _panels.squeezed(axes)
