@@ -17,6 +17,11 @@ _PLAIN = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)} | str.maketrans
 )
 _MISSING = {"", "-", "--", "na", "n/a", "nan", "-nan", "none", "null"}
 _MISSING |= {"#n/a", "#div/0!", "#value!", "#num!", "#ref!", "#name?", "#null!"}
+# A spreadsheet's errors, in any language: capitals that end in ! or ?, or a translation of #N/A.
+ERROR = re.compile(
+    r"#(?:[¡¿]?[A-ZÀ-ÞĀ-žΑ-ΩА-Я/0_.]+[!?]|(?i:N/[ABD])|NV|I/T|Н/Д|Δ/Υ|YOK|BRAK|SAKNAS"
+    r"|PUUTTUU|HIÁNYZIK|NEDOSTUPNÝ|NENÍ_K_DISPOZICI)"
+)
 _WORDS = {"true": 1.0, "false": 0.0}
 _NUMBER = {
     mark: re.compile(
@@ -35,6 +40,10 @@ STAMP = re.compile(
 )
 
 
+class Uncalculated(str):
+    """A workbook's formula whose value was never saved. It stands where a value would."""
+
+
 def tidy(text: str) -> str:
     """The text without padding or typographic look-alikes."""
     return (text if text.isascii() else text.translate(_PLAIN)).strip()
@@ -42,12 +51,13 @@ def tidy(text: str) -> str:
 
 def is_missing(cell: Cell) -> bool:
     """Whether the cell is empty, or says that it has no value."""
-    return isinstance(cell, str) and cell.lower() in _MISSING
+    return isinstance(cell, str) and (cell.lower() in _MISSING or bool(ERROR.fullmatch(cell)))
 
 
 def is_value(cell: Cell) -> bool:
     """Whether the cell is a number or a time stamp, in any spelling."""
-    return any(_number(cell, mark) is not None for mark in ".,") or is_stamp(cell)
+    number = any(_number(cell, mark) is not None for mark in ".,")
+    return number or is_stamp(cell) or isinstance(cell, Uncalculated)
 
 
 def is_stamp(cell: Cell) -> bool:

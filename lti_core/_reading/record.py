@@ -9,7 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from lti_core._reading.cells import Column, is_missing
+from lti_core._reading.cells import Column, Uncalculated, is_missing
+from lti_core._reading.limits import LIMITS, check_size
 from lti_core._reading.sources import open_table
 from lti_core._reading.tables import Table
 from lti_core._reading.time_column import read_times, sampling_interval
@@ -111,9 +112,14 @@ def read_record(
     time_keys = [] if time is None else _keys("time", time)
     _check_options(len(time_keys), dt, skip, decimal, date_format)
     keys = [*groups[0], *groups[1], *time_keys]
-    data = Path(path).expanduser().read_bytes()
+    with Path(path).expanduser().open("rb") as file:
+        data = bytearray()
+        # In pieces, since a pipe does not tell its size.
+        while len(data) <= LIMITS["bytes"] and (piece := file.read(2**20)):
+            data += piece
     try:
-        table, likely = open_table(data, keys, sheet, skip, encoding)
+        check_size(len(data), "bytes")
+        table, likely = open_table(bytes(data), keys, sheet, skip, encoding)
         columns = _columns(table, keys)
         d_u, d_y = map(len, groups)
         u, y = (
@@ -168,6 +174,13 @@ def _columns(table: Table, keys: list[str | int]) -> list[Column]:
     for position, column in zip(positions, columns, strict=True):
         if positions.count(position) > 1:
             raise ValueError(f"Column {column.name!r} is chosen twice in inputs, outputs and time.")
+        for row, cell in enumerate(column.cells):
+            if isinstance(cell, Uncalculated):
+                column.refuse(
+                    row,
+                    "That formula has no saved value. Open the workbook in a spreadsheet "
+                    "program, recalculate it and save it.",
+                )
         if all(map(is_missing, column.cells)):
             raise ValueError(f"Column {column.name!r} has no values.")
     if len(table.rows) < 2:

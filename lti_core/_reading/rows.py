@@ -1,176 +1,31 @@
-"""Split a text file, or the sheets of a workbook, into rows of cells."""
+"""A row of a file, and the mark that may make it a comment."""
 
-import codecs
-import csv
-import datetime
-import io
 import re
-import statistics
-import warnings
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import pandas as pd
+from lti_core._reading.cells import ERROR, Cell
 
-from lti_core._reading.cells import Cell, is_text, is_value, tidy
-
-# Tried only to see whether one of them spells the column names that the caller asks for.
-_CODE_PAGES = [f"cp{page}" for page in (*range(1250, 1259), 932, 936, 949, 950, 850)] + ["macroman"]
-_SEPARATORS = "\t;|, "
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",  # before UTF-16, whose mark begins the same way
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
 # A spreadsheet's #N/A or #DIV/0! at the start of a line is a cell, not a comment.
-_COMMENT = re.compile(r'\s*("?)(?:#(?!N/A|[A-Z/0]+[!?])#*|%+|//) ?')
-# Between spaces, a unit in brackets stays with its name: "Time (s)".
-_WORD = re.compile(r'"([^"]*)"|([^ \t]+(?: [(\[][^)\]]*[)\]])?)')
+COMMENT = re.compile(rf'\s*("?)(?!{ERROR.pattern}(?!\w))(?:#+|%+|//) ?')
 
 
 class Row(NamedTuple):
-    """A row that is not blank. Lines count from 1, as in an editor."""
+    """A row that is not blank. Lines count from 1, as in an editor.
+
+    A row that begins like a comment has two readings: ``cells`` without the mark, and
+    ``literal`` with the mark as a part of the first cell. Only the table can tell which is meant.
+    """
 
     line: int
     cells: list[Cell]
-    comment: bool = False
+    literal: list[Cell] | None = None
 
+    @property
+    def comment(self) -> bool:
+        """Whether the row begins with a comment mark."""
+        return self.literal is not None
 
-def is_workbook(data: bytes) -> bool:
-    """Whether the content, whatever the file's name, is that of an xlsx file."""
-    if data.startswith(b"\xd0\xcf\x11\xe0"):
-        raise ValueError("This is an old .xls or a locked workbook. Save it as .xlsx or CSV.")
-    return data.startswith(b"PK\x03\x04")
-
-
-def sheet_rows(data: bytes) -> dict[str, list[Row]]:
-    """The rows of every sheet, by the sheet's name."""
-    try:
-        with warnings.catch_warnings():
-            # These are about styles and extensions, which hold no data.
-            warnings.filterwarnings("ignore", category=UserWarning, module="openpyxl")
-            frames = pd.read_excel(
-                io.BytesIO(data),
-                None,
-                header=None,
-                dtype=object,
-                na_filter=False,
-                engine="openpyxl",
-            )
-    except ImportError:
-        raise
-    except Exception as error:  # zipfile, the XML parser and openpyxl each have their own
-        raise ValueError(
-            f"This is a damaged workbook or another kind of archive ({error})."
-        ) from None
-    sheets = {}
-    for name, frame in frames.items():
-        rows = (_sheet_row(i + 1, values) for i, values in enumerate(frame.to_numpy().tolist()))
-        sheets[name] = [row for row in rows if any(cell != "" for cell in row.cells)]
-    return sheets
-
-
-def _sheet_row(line: int, values: list[Any]) -> Row:
-    cells: list[Cell] = []
-    for value in values:
-        if isinstance(value, datetime.timedelta):
-            value = value.total_seconds()
-        if pd.isna(value):
-            cells.append("#N/A")
-        else:
-            cells.append(float(value) if isinstance(value, int | float) else tidy(str(value)))
-    comment = _COMMENT.match(str(cells[0]))
-    if comment:
-        cells[0] = str(cells[0])[comment.end() :]
-    return Row(line, cells, bool(comment))
-
-
-def decode(data: bytes, encoding: str | None, names: list[str]) -> str:
-    """The text of a file. A letter whose code page stays unknown becomes U+FFFD."""
-    if encoding is not None:
-        try:
-            return data.decode(encoding).removeprefix("\ufeff")
-        except (LookupError, TypeError, UnicodeError) as error:
-            raise ValueError(f"encoding={encoding!r} cannot read this file: {error}.") from None
-    marked = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
-    even, odd = data[0:1000:2].count(0), data[1:1000:2].count(0)
-    if marked is None and abs(even - odd) > len(data[:1000]) / 4:
-        marked = "utf-16-be" if even > odd else "utf-16-le"
-    text = data.decode(marked or "utf-8-sig", errors="replace")
-    if "\0" in text.rstrip("\0"):
-        line = text.count("\n", 0, text.index("\0")) + 1
-        raise ValueError(
-            f"Line {line} holds a NUL byte: the file is damaged there, or is not text. "
-            "Mend that line, or export the data as CSV or xlsx."
-        )
-    foreign = [name for name in names if not name.isascii()]
-    if marked is None and "\ufffd" in text and any(name not in text for name in foreign):
-        for page in _CODE_PAGES:
-            attempt = data.decode(page, errors="replace")
-            if all(name in attempt for name in foreign):
-                return attempt
-    return text
-
-
-def text_rows(text: str, skip: int) -> tuple[list[Row], str]:
-    """The rows below the first ``skip`` lines, and the separator between their cells."""
-    lines = re.split(r"\r*\n|\r", text.rstrip("\0\x1a"))
-    declared = re.fullmatch(r'"?sep=(.)"?\s*', lines[0], re.IGNORECASE)
-    lines = ["" if i < max(skip, bool(declared)) else line for i, line in enumerate(lines)]
-    separator = declared[1] if declared else _find_separator(lines)
-    rows = [row for row in _split(lines, separator) if any(row.cells)]
-    if separator == " " and rows:
-        # In aligned text, wider gaps set apart names that hold a space: "Heater 1   Heater 2".
-        width = statistics.mode(len(row.cells) for row in rows[::-1])
-        for row in (row for row in rows if len(row.cells) > width):
-            names = re.split(r"\s{2,}|\t", tidy(lines[row.line - 1]).lstrip("#% "))
-            if len(names) == width and all(map(is_text, names)):
-                row.cells[:] = names
-    return rows, separator
-
-
-def _find_separator(lines: list[str]) -> str:
-    lines = [line for line in lines if re.search(r"\d", line) and not _COMMENT.match(line)]
-    sample = lines[:: len(lines) // 100 + 1]
-    # Settings above a short table can outnumber its rows, but seldom hold two values.
-    sample = [
-        line
-        for line in sample
-        if any(sum(map(is_value, _split_line(line, s))) > 1 for s in _SEPARATORS)
-    ] or sample
-    scores: dict[str, int] = {}
-    for separator in _SEPARATORS:
-        # Spaces also stand inside time stamps, so a tab, a semicolon or a bar comes first.
-        if separator == " " and scores.keys() - {","}:
-            break
-        rows = [cells for line in sample if len(cells := _split_line(line, separator)) > 1]
-        cells = [cell for row in rows for cell in row if re.search(r"\d", str(cell))]
-        values = sum(map(is_value, cells))
-        if values and 2 * len(rows) >= len(sample):
-            scores[separator] = values - sum(map(is_text, cells))
-    return max(scores, key=scores.__getitem__, default=",")
-
-
-def _split_line(line: str, separator: str) -> list[Cell]:
-    if separator == " ":
-        return [tidy(quoted or bare) for quoted, bare in _WORD.findall(line)]
-    if '"' not in line or len(line) > csv.field_size_limit():
-        return [tidy(cell) for cell in line.split(separator)]
-    return [tidy(c) for c in next(csv.reader([line], delimiter=separator, skipinitialspace=True))]
-
-
-def _split(lines: list[str], separator: str) -> Iterator[Row]:
-    opened = re.compile(rf'(^|{re.escape(separator)}) *"([^"]|"")*$')
-    numbered = enumerate(lines, start=1)
-    for number, line in numbered:
-        if comment := _COMMENT.match(line):
-            yield Row(number, _split_line(comment[1] + line[comment.end() :], separator), True)
-            continue
-        # A quoted cell may hold a line break, but must not swallow the samples below it.
-        while line.count('"') % 2 and opened.search(line):
-            _, more = next(numbered, (0, None))
-            if more is None or sum(map(is_value, _split_line(more.split('"')[0], separator))) > 1:
-                raise ValueError(f"Line {number} opens a quotation mark and does not close it.")
-            line += " " + more
-        yield Row(number, _split_line(line, separator))
+    @property
+    def blank(self) -> bool:
+        """Whether every cell is empty."""
+        return all(cell == "" for cell in self.cells)

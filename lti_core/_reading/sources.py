@@ -3,8 +3,9 @@
 from typing import Any
 
 from lti_core._reading.cells import decimal_marks
-from lti_core._reading.rows import decode, is_workbook, sheet_rows, text_rows
 from lti_core._reading.tables import Table, find_table
+from lti_core._reading.text import decode, text_rows
+from lti_core._reading.workbooks import Workbook, is_workbook
 
 
 def open_table(
@@ -31,16 +32,18 @@ def open_table(
 def _choose_sheet(
     data: bytes, keys: list[str | int], names: list[str], sheet: Any, skip: int | None
 ) -> Table:
-    sheets = sheet_rows(data)
-    titles = list(sheets)
+    workbook = Workbook(data)
+    titles = workbook.titles
     if not isinstance(sheet, bool) and sheet in range(len(titles)):
         sheet = titles[int(sheet)]
     if sheet is not None and sheet not in titles:
         raise ValueError(f"There is no sheet {sheet!r}. The sheets are {titles}.")
     tables, problems = {}, []
     for title in titles if sheet is None else [sheet]:
+        rows = workbook.rows(title)
+        width = max((len(row.cells) for row in rows), default=0)
         try:
-            table = find_table(sheets[title], names, False, skip)
+            table = find_table(rows, names, False, skip, width)
             for key in keys:
                 table.position(key)
             tables[title] = table

@@ -3,12 +3,13 @@
 import re
 from collections import Counter
 from dataclasses import dataclass
-from itertools import zip_longest
 
 from lti_core._reading.cells import Cell, Column, is_missing, is_stamp, is_text, is_value, tidy
 from lti_core._reading.rows import Row
 
 _SUMMARY = re.compile(r"(grand )?(totals?|sum|summe|mean|average|avg|min|max|std)\W*", re.I)
+# What a spreadsheet shows, and may save, for a number too wide for its column.
+_OVERFLOW = re.compile(r"#{3,}")
 
 
 @dataclass(frozen=True)
@@ -30,7 +31,8 @@ class Table:
         if found:
             raise ValueError(f"The columns {found} all match {key!r}. Choose one by its position.")
         if any(self.names):
-            known = "The columns are " + ", ".join(f"{i}: {n!r}" for i, n in enumerate(self.names))
+            listed = (f"{i}: {n!r}" for i, n in enumerate(self.names) if n or i < 26)
+            known = "The columns are " + ", ".join(listed)
         else:
             known = (
                 f"No line above line {self.rows[0].line} gives one name to each column, so "
@@ -49,13 +51,16 @@ class Table:
         )
 
 
-def find_table(rows: list[Row], wanted: list[str], spaced: bool, skip: int | None) -> Table:
+def find_table(
+    rows: list[Row], wanted: list[str], spaced: bool, skip: int | None, sheet_width: int = 0
+) -> Table:
     """Set titles, comments, the header, units and a footer apart from the samples.
 
     ``wanted`` are the names that the caller asks for, and ``spaced`` says that spaces separate
-    the cells, so that an empty cell leaves no trace.
+    the cells, so that an empty cell leaves no trace. Every row of a sheet has ``sheet_width``
+    cells, of which the empty ones at its end are left out.
     """
-    rows = [row for row in rows if row.line > (skip or 0)]
+    rows = [_named_with_mark(row, wanted) for row in rows if row.line > (skip or 0)]
     body = [row for row in rows if not row.comment]
     numeric = _value_columns(body)
 
@@ -84,11 +89,14 @@ def find_table(rows: list[Row], wanted: list[str], spaced: bool, skip: int | Non
         )
 
     first = samples[0]
-    width = Counter(len(row.cells) for row in samples).most_common(1)[0][0]
+    width = sheet_width or Counter(len(row.cells) for row in samples).most_common(1)[0][0]
     above = [row for row in rows if row.line < first.line]
+    marked = [row for row in rows if _may_be_sample(row, numeric, width, spaced)]
     if spaced:
         samples, above, width = _align(samples, above, width)
-    header = _choose_header(above, wanted, width, min(numeric[-1] + 1, width), spaced)
+    needed = 0 if sheet_width else min(numeric[-1] + 1, width)
+    header = _choose_header(above, wanted, width, needed, spaced)
+    _refuse_marked_samples(marked, header, samples)
     if skip is None and not (header and _matches(header, wanted)):
         # pandas heads unnamed columns 0, 1, 2, ...
         cells = [_name(cell) for cell in first.cells if cell != ""]
@@ -98,7 +106,7 @@ def find_table(rows: list[Row], wanted: list[str], spaced: bool, skip: int | Non
                 f"Line {first.line}, {first.cells!r:.100}, could be a heading or a sample. "
                 f"Pass skip={first.line} to drop it, or skip={first.line - 1} to keep it."
             )
-    names = [_name(cell) for cell in header.cells] if header else []
+    names = _names(header, wanted) if header else []
     names += [""] * (width - len(names))
     for row in samples:
         extra = any(cell != "" for cell in row.cells[len(names) :])
@@ -115,11 +123,52 @@ def _value_columns(rows: list[Row]) -> list[int]:
     rows = [row for row in rows[:100] + rows[100 :: len(rows) // 100 + 1] if len(row.cells) > 1]
     # Rows with a single value are left out: "Rate, 10" above the table must not sway the vote.
     samples = [row.cells for row in rows if sum(map(is_value, row.cells)) > 1]
-    return [
-        i
-        for i, cells in enumerate(zip_longest(*samples, fillvalue=""))
-        if sum(map(is_value, cells)) > sum(map(is_text, cells))
-    ]
+    votes: Counter[int] = Counter()
+    for cells in samples:
+        votes.update({i: is_value(c) - is_text(c) for i, c in enumerate(cells) if c != ""})
+    return sorted(+votes)
+
+
+def _named_with_mark(row: Row, wanted: list[str]) -> Row:
+    """The row as a plain one, if the caller asks for a name such as ``# of cycles``."""
+    if row.literal and _matches(Row(row.line, row.literal[:1]), wanted):
+        return Row(row.line, row.literal)
+    return row
+
+
+def _names(header: Row, wanted: list[str]) -> list[str]:
+    """The header's names. ``%CO2`` keeps its sign, unless the caller asks for it as ``CO2``."""
+    names = [_name(cell) for cell in header.cells]
+    if header.literal and header.literal[0] == f"%{names[0]}":
+        asked = _fold(names[0]) in {*map(_fold, wanted)} - {*map(_fold, names[1:])}
+        names[0] = names[0] if asked else f"%{names[0]}"
+    return names
+
+
+def _may_be_sample(row: Row, numeric: list[int], width: int, spaced: bool) -> bool:
+    """Whether a row with a comment mark is, apart from its first cell, shaped like a sample."""
+    if row.literal is None or (spaced and len(row.literal) != width):
+        return False
+    if numeric[0] == 0 and is_value(row.cells[0]) and not _OVERFLOW.fullmatch(str(row.literal[0])):
+        return False  # a sample that was commented out on purpose
+    others = [cell for i, cell in enumerate(row.literal) if i and i in numeric]
+    return any(map(is_value, others)) and not any(map(is_text, others))
+
+
+def _refuse_marked_samples(marked: list[Row], header: Row | None, samples: list[Row]) -> None:
+    """Dropping a sample as a comment would shift all later ones, so stop where it is unclear."""
+    for row in marked:
+        cell = str((row.literal or row.cells)[0])
+        if header and row.line <= header.line:
+            continue
+        among = samples[0].line < row.line < samples[-1].line
+        # Around the samples, "# rate, 10" is a setting, and so is "#rate,10" without a header.
+        setting = re.match(r"(#+|%+|//)( |$)", cell) or (not header and row.line < samples[0].line)
+        if among or not setting or _OVERFLOW.fullmatch(cell):
+            raise ValueError(
+                f"Line {row.line} begins with {cell!r:.100}, and could be a comment or a sample. "
+                "Correct or empty that cell if it is a sample, and delete the line if it is not."
+            )
 
 
 def _is_summary(samples: list[Row]) -> bool:

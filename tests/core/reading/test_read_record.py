@@ -2,6 +2,8 @@ import copy
 import datetime
 import pickle
 import re
+import tracemalloc
+import zipfile
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +14,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import lti_core as lti
+from lti_core._reading.limits import LIMITS
 
 CLEAN = "t,u,y\n0.0,1.5,20.25\n0.5,-2.0,1021.5\n1.0,3.0,22.0\n1.5,0.0,23.75\n"
 U, Y = [1.5, -2, 3, 0], [20.25, 1021.5, 22, 23.75]
@@ -74,6 +77,9 @@ SAME = {
     "many settings": "Delay: 5ms\n" * 12 + GERMAN,
     "comments": "# it's 5\" long\n" + CLEAN.replace("\n1.0", "\n% 1,2,3\n1.0"),
     "commented header": "# run 3\n# " + SPACED,
+    "settings in comments": "#gain,1,2\n" + CLEAN.replace("y\n", "y\n# rate,2\n") + "# rows,4\n",
+    "remark with a number": SPACED.replace("\n1.0", "\n# run 3\n#1 2 3\n#####\n1.0"),
+    **{f"header after {mark}": mark + CLEAN for mark in ("#", "%", "% ", "//")},
     "units": f"{HEAD}\ns,V,K\n{BODY}",
     "group names": ",Heater,Sensor\n" + CLEAN,
     "letter case": CLEAN.upper(),
@@ -115,11 +121,99 @@ def test_whatever_pandas_writes_comes_back(read, seed):
     assert (record.dt, record.input_names, record.output_names) == (0.1, ("b", "a"), ("c", "d"))
 
 
-@pytest.mark.parametrize("cell", ["", "NaN", "n/a", "#N/A", "#DIV/0!"])
+@pytest.mark.parametrize("cell", ["", "NaN", "n/a", "#N/A", "#DIV/0!", "#NV", "#¡VALOR!", "#Н/Д"])
 def test_missing_outputs_keep_their_rows(read, cell):
     record = read(f"y,u\n{cell},1\n5,1\n{cell},1\n6,1\n{cell},1\n", time=None)
     assert_array_equal(record.y[:, 0], [np.nan, 5, np.nan, 6, np.nan])
     assert record.dt == 1
+
+
+@pytest.mark.parametrize("cell", ["#####", '"#2, stuck"', "#stuck", "%RH?", "//x"])
+@pytest.mark.parametrize("separator", [";", ",", " ", None])
+@pytest.mark.parametrize("line", [2, 3, 5])
+def test_a_sample_is_never_dropped_as_a_comment(read, cell, separator, line):
+    rows = [["y", "u"], ["1", "2"], ["3", "4"], ["5", "6"]]
+    rows.insert(line - 1, [cell, "7"])
+    content = "\n".join(map(separator.join, rows)) if separator else {"Run": rows}
+    with pytest.raises(ValueError, match=f"Line {line} begins with .* a comment or a sample"):
+        read(content, time=None)
+
+
+@pytest.mark.parametrize("name", ["%CO2", "% open", "# of cycles", "#"])
+def test_a_name_may_begin_with_a_comment_mark(read, name):
+    for content in (f"{name},gas\n1,2\n3,4\n", {"Run": [[name, "gas"], [1, 2], [3, 4]]}):
+        record = read(content, "gas", name, None)
+        assert record.output_names == (name,)
+        assert_array_equal(record.y[:, 0], [1, 3])
+
+
+def test_a_per_cent_sign_stays_in_a_name_that_was_not_asked_for(read):
+    assert read("%CO2,gas\n1,2\n3,4\n", 1, 0, None).output_names == ("%CO2",)
+    assert read("%CO2,CO2\n1,2\n3,4\n", "CO2", 0, None).output_names == ("%CO2",)
+
+
+def resaved(path, *replacements):
+    """Change a workbook's XML, as another program would have written it."""
+    with zipfile.ZipFile(path) as archive:
+        parts = {name: archive.read(name).decode() for name in archive.namelist()}
+    with zipfile.ZipFile(path, "w") as archive:
+        for name, text in parts.items():
+            for old, new in replacements:
+                text = re.sub(old, new, text)
+            archive.writestr(name, text)
+    return lti.read_record(path, "u", "y")
+
+
+def test_a_formula_needs_its_saved_value(read, tmp_path):
+    path, empty = tmp_path / "lab.csv", r"<v ?/>|<v></v>"
+    sheet = {"Run": [["u", "y", "z"], [1, 0, "=A2"], [2, "=A3-2", "=A3"], [3, 6, "=A4"]]}
+    message = "Line 3, column 'y', holds '=A3-2'. That formula has no saved value"
+    with pytest.raises(ValueError, match=message):
+        read(sheet, time=None)
+    with pytest.raises(ValueError, match=message):
+        resaved(path, (empty, "<v>0</v>"))  # with the flag that asks for a calculation
+    assert_array_equal(resaved(path, (' fullCalcOnLoad="1"', "")).y[:, 0], [0, 0, 6])
+    blank = resaved(path, ('r="B3"', 'r="B3" t="str"'), ("</f><v>0</v>", "</f><v></v>"))
+    assert_array_equal(blank.y[:, 0], [0, np.nan, 6])
+    with pytest.raises(ValueError, match="Line 2, column 'y'.*no saved value"):
+        read({"Run": [["u", "y"], [1, "=A2"], [2, "=A3"]]}, time=None)
+    assert len(read({"Run": [["u", "y", "z"], [1, 2, "=A2"], [3, 4, "=A3"]]}, time=None).y) == 2
+
+
+@pytest.mark.parametrize("place", ["Notes", "Run"])
+def test_a_stray_cell_costs_little(tmp_path, place):
+    book = openpyxl.Workbook()
+    book.active.title = "Notes"
+    run = book.create_sheet("Run")
+    for row in [["u", "y"], *zip(U, Y, strict=True)]:
+        run.append(row)
+    book[place]["XFD300"] = "x"
+    book.save(tmp_path / "lab.xlsx")
+    tracemalloc.start()
+    try:
+        assert_clean(lti.read_record(tmp_path / "lab.xlsx", "u", "y"), dt=1)
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert peak < 300 * 16_384 * 8 / 4  # a quarter of one pointer for each cell of the rectangle
+
+
+@pytest.mark.parametrize(
+    ("unit", "content"),
+    [
+        ("bytes", CLEAN),
+        ("lines", CLEAN),
+        ("lines", CLEAN.replace("\n", "\r")),
+        ("cells", CLEAN),
+        ("cells", SPACED),
+        ("characters in a line", CLEAN),
+        *((unit, {"Run": [[1, 2]] * 5}) for unit in ("bytes once unpacked", "lines", "cells")),
+    ],
+)
+def test_size_limits(read, monkeypatch, unit, content):
+    monkeypatch.setitem(LIMITS, unit, 4)
+    with pytest.raises(ValueError, match=f"more than 4 {unit}, which is the limit"):
+        read(content)
 
 
 @pytest.mark.parametrize(
