@@ -3,18 +3,22 @@
 import functools
 import os
 import platform
-from collections.abc import Iterator
+import sys
+from collections.abc import Iterator, Sequence
 from importlib import metadata
+from numbers import Integral
 from pathlib import Path
 
 import joblib
 import pandas as pd
+from joblib.externals.loky.process_executor import TerminatedWorkerError
 from tqdm import tqdm
 
 from lti_studies.study import Job, Row, Study, seed_of
 from lti_studies.tables import FORMAT, Store
 
 _PACKAGES = ("lti-core", "jax", "numpyro", "numpy", "scipy")
+_DIED = "The worker died: it crashed, or was killed, perhaps for want of memory."
 
 
 def run(
@@ -25,18 +29,21 @@ def run(
     workers: int = 1,
     scheduler: str | None = None,
     restart: bool = False,
+    retry: Sequence[str] | None = None,
 ) -> pd.DataFrame:
     """Do the jobs that ``directory`` does not hold yet, and return the whole table.
 
     ``workers`` counts local processes; ``scheduler`` is the address of a Dask scheduler to use
-    instead. ``restart`` first deletes this study's results at this scale.
+    instead. ``restart`` deletes this study's results at this scale, once the first new fit is
+    done. ``retry`` lists the ids of failed or unfinished fits, and only those are done; an empty
+    list stands for all that failed.
     """
-    if workers < 1:
-        raise ValueError(f"workers must be at least 1, not {workers}.")
+    if not isinstance(workers, Integral) or workers < 1:
+        raise ValueError(f"workers must be at least 1, and whole, not {workers!r}.")
+    if restart and retry is not None:
+        raise ValueError("Give restart or retry, not both: a restart leaves nothing to retry.")
     jobs, store = study.jobs(scale), Store(directory, scale, study.name)
-    if restart:
-        store.clear()
-    done, stamps = store.rows(), {job.id: study.stamp(job) for job in jobs}
+    done, stamps = {} if restart else store.rows(), {job.id: study.stamp(job) for job in jobs}
     for key, row in done.items():
         if row["settings"] != stamps.get(key):
             now = f"asks for '{stamps[key]}'" if key in stamps else "has no such fit"
@@ -45,24 +52,32 @@ def run(
                 f"'{row['settings']}', and the study now {now}. Choose another --output, or "
                 "pass --restart to delete them."
             )
-    todo = [job for job in jobs if job.id not in done]
+    todo = (
+        [job for job in jobs if job.id not in done] if retry is None else _again(jobs, done, retry)
+    )
     store.parts.mkdir(parents=True, exist_ok=True)  # Fail now if nothing can be written.
-    rows = _on_cluster(study, todo, scheduler) if scheduler else _locally(study, todo, workers)
-    hidden = bool(os.environ.get("TQDM_DISABLE"))
-    for row in tqdm(rows, study.name, len(jobs), initial=len(done), unit="fit", disable=hidden):
+    if scheduler:
+        rows = _on_cluster(study, todo, scheduler)
+    elif workers > 1:
+        rows = _in_processes(study, todo, workers)
+    else:
+        rows = _in_this_process(study, todo, store.parts / "running.txt")
+    hidden, kept = bool(os.environ.get("TQDM_DISABLE")), len(done.keys() - {j.id for j in todo})
+    for row in tqdm(rows, study.name, kept + len(todo), initial=kept, unit="fit", disable=hidden):
+        if restart:  # Only a finished fit proves that the request can be met.
+            store.clear()
+            restart = False
         store.add(row)
     return store.merge(list(stamps))
 
 
 def do_job(study: Study, job: Job) -> Row:
     """One row of the table. A fit that raises an error gets a row too."""
-    seed = seed_of(study.name, job.id)
-    row = {"format": FORMAT, "id": job.id, **job.case, "seed": seed, "status": "ok", "error": ""}
     try:
-        row |= study.fit(seed, **job.case, **job.settings)
+        outcome = study.fit(seed_of(study.name, job.id), **job.case, **job.settings)
+        return _row(study, job, outcome)
     except Exception as error:
-        row |= {"status": "failed", "error": f"{type(error).__name__}: {error}"}
-    return row | {"settings": study.stamp(job), **_machine()}
+        return _failure(study, job, f"{type(error).__name__}: {error}")
 
 
 def tally(table: pd.DataFrame) -> str:
@@ -71,21 +86,83 @@ def tally(table: pd.DataFrame) -> str:
     return f"{len(table)} fits, {failed} failed, {unconverged} not converged"
 
 
-def _locally(study: Study, jobs: list[Job], workers: int) -> Iterator[Row]:
-    pool = joblib.Parallel(workers, return_as="generator_unordered", batch_size=1)
-    yield from pool(joblib.delayed(do_job)(study, job) for job in jobs)
+def _row(study: Study, job: Job, outcome: Row) -> Row:
+    seed = seed_of(study.name, job.id)
+    row = {"format": FORMAT, "id": job.id, **job.case, "seed": seed, "status": "ok", "error": ""}
+    return row | outcome | {"settings": study.stamp(job), **_machine()}
+
+
+def _failure(study: Study, job: Job, message: str) -> Row:
+    return _row(study, job, {"status": "failed", "error": message})
+
+
+def _again(jobs: list[Job], done: dict[str, Row], ids: Sequence[str]) -> list[Job]:
+    """The jobs that a retry asks for."""
+    if isinstance(ids, str) or not isinstance(ids, Sequence):
+        raise ValueError(f"retry must be a list of ids, not {ids!r}.")
+    if not ids and not done:
+        raise ValueError("There are no results to retry. Check the scale and the output folder.")
+    failed = [key for key, row in done.items() if row["status"] == "failed"]
+    for key in ids:
+        if all(key != job.id for job in jobs):
+            raise ValueError(f"The study has no fit {key!r}. An id looks like {jobs[0].id!r}.")
+        if key in done and key not in failed:
+            raise ValueError(f"The fit {key!r} did not fail, and would give the same row again.")
+    return [job for job in jobs if job.id in (ids or failed)]
+
+
+def _in_this_process(study: Study, jobs: list[Job], note: Path) -> Iterator[Row]:
+    """A fit can take this process down with it, so leave its name for the next run."""
+    if note.exists():
+        print(
+            f"The last run ended during the fit {note.read_text(encoding='utf-8')!r}. If that fit "
+            "crashed it, pass --workers 2 to record the failure and go on.",
+            file=sys.stderr,
+        )
+    for job in jobs:
+        note.write_text(job.id, encoding="utf-8")
+        yield do_job(study, job)
+
+
+def _in_processes(study: Study, jobs: list[Job], workers: int) -> Iterator[Row]:
+    def attempt(batch: list[Job]) -> Iterator[Row]:
+        pool = joblib.Parallel(workers, return_as="generator_unordered", batch_size=1)
+        for row in pool(joblib.delayed(do_job)(study, job) for job in batch):
+            del waiting[row["id"]]
+            yield row
+
+    waiting = {job.id: job for job in jobs}
+    while waiting:
+        try:
+            yield from attempt(list(waiting.values()))
+        except TerminatedWorkerError:
+            # The pool does not say whose worker died, so each job that was running goes alone.
+            for job in list(waiting.values())[:workers]:
+                try:
+                    yield from attempt([job])
+                except TerminatedWorkerError:
+                    del waiting[job.id]
+                    yield _failure(study, job, _DIED)
 
 
 def _on_cluster(study: Study, jobs: list[Job], address: str) -> Iterator[Row]:
     try:
-        from distributed import Client, as_completed
+        from distributed import Client, KilledWorker, as_completed
     except ImportError:
         raise ValueError("scheduler needs Dask: pip install 'lti-core[dask]'.") from None
     # Rows come back to this process, so the workers need no shared file system.
     with Client(address, set_as_default=False) as client:
-        futures = [client.submit(functools.partial(do_job, study, job), pure=False) for job in jobs]
+        futures = {client.submit(functools.partial(do_job, study, j), pure=False): j for j in jobs}
         for future in as_completed(futures, loop=client.loop):
-            yield future.result()
+            try:
+                yield future.result()
+            except KilledWorker:
+                yield _failure(study, futures[future], _DIED)
+            except Exception as error:  # not the fit's own, which do_job catches
+                raise OSError(
+                    f"The cluster could not run the fit {futures[future].id!r}: {error!r}. Check "
+                    "that it is up, and that this package is installed on it."
+                ) from error
 
 
 @functools.cache

@@ -84,6 +84,7 @@ class Store:
     def merge(self, order: list[str]) -> pd.DataFrame:
         """Write the table with its rows in ``order``, and return it."""
         rows = self.rows()
+        order = [key for key in order if key in rows]  # a retry leaves other fits undone
         draws = dict(list(_read(self.draws).groupby("id"))) if self.draws.exists() else {}
         for key, row in rows.items():
             if "thinned" in row:

@@ -1,4 +1,5 @@
 import os
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -44,7 +45,7 @@ def test_failed_and_unconverged_fits_keep_their_rows(reference):
 
 
 def test_a_killed_run_resumes_with_nothing_lost_or_doubled(
-    tmp_path, reference, importable, monkeypatch
+    tmp_path, reference, importable, monkeypatch, capsys
 ):
     log, output = tmp_path / "log", tmp_path / "output"
     monkeypatch.setenv("TOY_LOG", str(log))
@@ -56,6 +57,7 @@ def test_a_killed_run_resumes_with_nothing_lost_or_doubled(
     assert line == "hanging\n"
     run(STUDY, "quick", output)
     assert log.read_text().split() == list("012344567")
+    assert "ended during the fit 'k=4'" in capsys.readouterr().err
     assert contents(output) == contents(reference)
 
 
@@ -133,14 +135,79 @@ def test_seeds_never_change():
     assert seed_of("abc") == 0xBA7816BF >> 1
 
 
-def test_format_1_opens_in_every_release(tmp_path):
-    (tmp_path / "paper").mkdir()
-    (tmp_path / "paper" / "old.csv").write_text(
-        "format,id,T,seed,status,M1,error,settings,software,hardware\n"
-        "1,T=50,50,7,ok,0.25,,draws=1000 revision=1,python=3.11.7,a processor\n"
-    )
-    row = tables.load("old", directory=tmp_path).iloc[0]
-    assert (row["id"], row["T"], row["M1"], row["status"]) == ("T=50", 50, 0.25, "ok")
+def test_format_1_opens_and_resumes_in_every_release(tmp_path):
+    # Written by release 0.1.0. Never make these files again.
+    stored = HERE / "format_1"
+    table, draws = tables.load("toy", "quick", stored), tables.load_draws("toy", "quick", stored)
+    assert tally(table) == "8 fits, 1 failed, 1 not converged"
+    assert list(table["id"]) == [f"k={k}" for k in range(8)]
+    assert table["error"][2] == 'FloatingPointError: no, "never"\nconverges'
+    means = draws.groupby("id")["x"].mean()
+    assert list(means) == pytest.approx(list(table["mean"].dropna()), abs=1e-5)  # six digits
+    shutil.copytree(stored, tmp_path, dirs_exist_ok=True)
+    assert run(STUDY._replace(fit=None), "quick", tmp_path).equals(table)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        (["--scheduler", "tcp://127.0.0.1:1"], "needs Dask"),
+        (["--workers", "0"], "workers must be"),
+        (["--retry"], "not both"),
+    ],
+)
+def test_a_refused_restart_deletes_nothing(
+    tmp_path, reference, monkeypatch, capsys, options, message
+):
+    shutil.copytree(reference, tmp_path, dirs_exist_ok=True)
+    monkeypatch.setattr(command, "find", lambda name: STUDY)
+    monkeypatch.setitem(sys.modules, "distributed", None)
+    assert command.main(["geometry", "--output", str(tmp_path), "--restart", *options]) == 2
+    assert message in capsys.readouterr().err
+    assert contents(tmp_path) == contents(reference)
+
+
+def test_a_restart_on_a_malformed_address_deletes_nothing(tmp_path, reference):
+    pytest.importorskip("distributed")
+    shutil.copytree(reference, tmp_path, dirs_exist_ok=True)
+    with pytest.raises(ValueError, match="nonsense"):
+        run(STUDY, "quick", tmp_path, scheduler="nonsense://127.0.0.1:1", restart=True)
+    assert contents(tmp_path) == contents(reference)
+
+
+@pytest.mark.parametrize("ids", [[], ["k=2"]])
+def test_a_failed_fit_is_named_and_retried_alone(tmp_path, monkeypatch, capsys, ids):
+    monkeypatch.setattr(command, "find", lambda name: STUDY)
+    arguments = ["geometry", "--output", str(tmp_path)]
+    assert command.main(arguments) == 1
+    assert "k=2 failed: FloatingPointError" in capsys.readouterr().out
+    before = tables.load("toy", "quick", tmp_path)
+    monkeypatch.setenv("TOY_MENDED", "1")
+    monkeypatch.setenv("TOY_LOG", str(tmp_path / "log"))
+    assert command.main([*arguments, "--retry", *ids]) == 0
+    assert (tmp_path / "log").read_text() == "2\n"
+    after = tables.load("toy", "quick", tmp_path)
+    assert after["mean"][2] == 0.5 and after["error"].isna().all()
+    assert after["mean"].drop(2).equals(before["mean"].drop(2))
+
+
+def test_a_retry_takes_only_failed_or_unfinished_fits(tmp_path, reference):
+    with pytest.raises(ValueError, match="no results to retry"):
+        run(STUDY, "quick", tmp_path, retry=[])
+    assert list(run(STUDY, "quick", tmp_path, retry=["k=0"])["id"]) == ["k=0"]
+    for ids, message in [(["k=9"], "no fit 'k=9'"), (["k=0"], "did not fail"), ("k=2", "a list")]:
+        with pytest.raises(ValueError, match=message):
+            run(STUDY, "quick", tmp_path, retry=ids)
+    run(STUDY, "quick", tmp_path)
+    assert contents(tmp_path) == contents(reference)
+
+
+def test_a_fit_that_kills_its_worker_is_named_and_can_be_retried(tmp_path, reference, importable):
+    table = run(STUDY._replace(fit=toy_study.deadly_fit), "quick", tmp_path, workers=2)
+    assert list(table["id"][table["error"].str.contains("worker died", na=False)]) == ["k=3"]
+    assert tally(table) == "8 fits, 2 failed, 1 not converged"
+    run(STUDY, "quick", tmp_path, retry=["k=3"])
+    assert contents(tmp_path) == contents(reference)
 
 
 @pytest.mark.parametrize(

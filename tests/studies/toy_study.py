@@ -22,11 +22,17 @@ def fit(seed, k, size):
     if os.environ.get("TOY_HANG") == str(k):
         print("hanging", flush=True)
         time.sleep(600)
+    if os.environ.get("TOY_MENDED"):
+        return {"mean": 0.5}
     if k == 2:
         raise FloatingPointError('no, "never"\nconverges')
     draws = np.random.default_rng(seed).normal(size=size)
     status = "unconverged" if k == 5 else "ok"
     return {"mean": draws.mean(), "status": status, "thinned": {"x": draws}}
+
+
+def deadly_fit(seed, k, size):
+    return os._exit(1) if k == 3 else fit(seed, k, size)
 
 
 STUDY = Study("toy", plan, fit)
