@@ -64,8 +64,10 @@ pins: $(VENV)/.with-dev ## Bring constraints.txt into line with pyproject.toml
 		--extra dev --extra lab --no-annotate --custom-compile-command "make pins" \
 		--output-file constraints.txt
 
-clean: ## Remove all that was built, but keep the environment
-	rm -rf _build dist .mypy_cache .pytest_cache .ruff_cache
+clean: ## Remove all that was built, but keep the environment and work saved in the course
+	[ ! -d _build ] || find _build/ -mindepth 1 -maxdepth 1 ! -name course -exec rm -rf {} +
+	$(PYTHON) -m tools.saved_work _build/course
+	rm -rf dist .mypy_cache .pytest_cache .ruff_cache
 
 help: ## List these targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "%-15s %s\n", $$1, $$2 }' Makefile

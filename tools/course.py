@@ -4,17 +4,19 @@ import ast
 import copy
 import posixpath
 import re
-import shutil
 from collections.abc import Iterator
 from pathlib import Path
 
 import nbformat
 from nbformat import NotebookNode
 from nbformat.v4 import new_code_cell, new_markdown_cell, new_notebook
+from sphinx.util import logging
 
+from tools import saved_work
 from tools.markdown import FENCE, ConversionError, Converter, Target, split_options
 
 KEPT_TAGS = ("self-check", "raises-exception", "nbval-check-output")
+LOGGER = logging.getLogger(__name__)
 
 
 def write(
@@ -23,7 +25,7 @@ def write(
     """Write three notebooks for each page. Return the pages that failed, with the reason."""
     glued = {key: value for notebook in chapters.values() for key, value in _glued(notebook)}
     files = {page: f"{i:02}_{posixpath.basename(page)}.ipynb" for i, page in enumerate(chapters)}
-    shutil.rmtree(course, ignore_errors=True)
+    saved_work.remove_untouched(course)
     problems = []
     for page, chapter in chapters.items():
         try:
@@ -31,8 +33,8 @@ def write(
         except ConversionError as error:
             problems.append((page, str(error)))
             continue
-        _save(complete, course / "instructor" / files[page])
-        _save(student_copy(complete), course / "student" / files[page])
+        _update(complete, course / "instructor" / files[page])
+        _update(student_copy(complete), course / "student" / files[page])
         # A download has no neighbours to link to.
         alone = instructor_copy(chapter, Converter(page, targets, glued, files={}))
         _save(alone, downloads / f"{page}.ipynb")
@@ -161,6 +163,21 @@ def _code_cells(cell: NotebookNode, converter: Converter) -> Iterator[NotebookNo
         yield new
     if "caption" in figure:
         yield new_markdown_cell(f"**{name}.** {converter.convert(figure['caption'])}")
+
+
+def _update(notebook: NotebookNode, path: Path) -> None:
+    """Write a notebook of the course. Where someone has worked in it, write beside theirs."""
+    for target in (path, path.with_suffix(".new.ipynb")):
+        fresh = saved_work.digest(notebook, target.name)
+        built, present = saved_work.digests(target) if target.exists() else (None, fresh)
+        if present == fresh:
+            notebook.metadata = {**notebook.metadata, saved_work.KEY: fresh}
+            _save(notebook, target)
+            return
+        if built == fresh:
+            LOGGER.info(f"Kept the work saved in {target}.")
+            return
+        LOGGER.info(f"Kept the work saved in {target}, whose chapter has changed since.")
 
 
 def _save(notebook: NotebookNode, path: Path) -> None:

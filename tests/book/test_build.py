@@ -135,6 +135,31 @@ def test_a_prose_edit_executes_nothing(sample):
     assert "The sum is 3.00" in sample.text("course/student/00_first.ipynb")
 
 
+def test_saved_work_survives_a_build_and_a_clean(sample):
+    folder = sample.folder / "_build/course/student"
+    answered, only_run = (
+        sample.notebook(f"course/student/{n}.ipynb") for n in ("00_first", "01_second")
+    )
+    answered.cells[-2].source += "half = 1.5"
+    next(cell for cell in only_run.cells if cell.cell_type == "code").execution_count = 1
+    nbformat.write(answered, folder / "00_first.ipynb")
+    nbformat.write(only_run, folder / "01_second.ipynb")
+    nbformat.write(only_run, folder / "my_copy.ipynb")
+    (folder / "damaged.ipynb").write_text("{")
+    (folder / "lab.csv").write_text("u,y")
+    work = {path: path.read_bytes() for path in folder.iterdir() if path.stem != "01_second"}
+    sample.edit("book/first.md", "The total is", "The sum is")
+    sample.edit("book/second.md", "Recall", "Remember")
+    passed, _, log = sample.build()
+    assert passed and "Kept the work saved in" in log, log
+    assert "The sum is" in sample.text("course/student/00_first.new.ipynb")
+    assert "Remember" in sample.text("course/student/01_second.ipynb")
+    clean = ["make", "-f", ROOT / "Makefile", "clean", f"PYTHON={sys.executable}"]
+    subprocess.run(clean, cwd=sample.folder, check=True)
+    left = (sample.folder / "_build").rglob("*")
+    assert {path: path.read_bytes() for path in left if path.is_file()} == work
+
+
 def test_a_changed_result_table_executes_everything(sample):
     sample.write("lti_studies/results/gain.txt", "4")
     passed, ran, log = sample.build()
