@@ -1,10 +1,10 @@
-"""How large a file may be. Every cell is held in memory, at about a hundred bytes each."""
+"""How large a file may be. Every cell is held in memory, so these keep a read within 4 GB."""
 
 LIMITS = {
     "bytes": 250_000_000,
     "bytes once unpacked": 500_000_000,
-    "lines": 5_000_000,
-    "cells": 25_000_000,
+    "lines": 3_000_000,
+    "cells": 15_000_000,
     "characters in a line": 1_000_000,
 }
 

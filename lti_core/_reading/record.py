@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from lti_core._reading.cells import Column, Uncalculated, is_missing
-from lti_core._reading.limits import LIMITS, check_size
+from lti_core._reading.limits import check_size
 from lti_core._reading.sources import open_table
 from lti_core._reading.tables import Table
 from lti_core._reading.time_column import read_times, sampling_interval
@@ -112,14 +112,8 @@ def read_record(
     time_keys = [] if time is None else _keys("time", time)
     _check_options(len(time_keys), dt, skip, decimal, date_format)
     keys = [*groups[0], *groups[1], *time_keys]
-    with Path(path).expanduser().open("rb") as file:
-        data = bytearray()
-        # In pieces, since a pipe does not tell its size.
-        while len(data) <= LIMITS["bytes"] and (piece := file.read(2**20)):
-            data += piece
     try:
-        check_size(len(data), "bytes")
-        table, likely = open_table(bytes(data), keys, sheet, skip, encoding)
+        table, likely = open_table(_content(Path(path).expanduser()), keys, sheet, skip, encoding)
         columns = _columns(table, keys)
         d_u, d_y = map(len, groups)
         u, y = (
@@ -135,6 +129,15 @@ def read_record(
         raise ValueError(f"{Path(path).name}: {error}") from None
     names = tuple(column.name for column in columns)
     return Record(u, y, 1.0 if dt is None else float(dt), names[:d_u], names[d_u : d_u + d_y])
+
+
+def _content(path: Path) -> bytes:
+    data = bytearray()
+    with path.open("rb") as file:
+        while piece := file.read(2**20):  # in pieces, since a pipe does not tell its size
+            data += piece
+            check_size(len(data), "bytes")
+    return bytes(data)
 
 
 def _is_integer(value: Any) -> bool:
