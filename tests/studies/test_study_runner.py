@@ -191,6 +191,20 @@ def test_a_failed_fit_is_named_and_retried_alone(tmp_path, monkeypatch, capsys, 
     assert after["mean"].drop(2).equals(before["mean"].drop(2))
 
 
+def test_a_fit_that_kills_a_dask_worker_is_named(tmp_path, importable):
+    distributed = pytest.importorskip("distributed")
+    study = STUDY._replace(plan=lambda scale: toy_study.plan(scale)[3:4], fit=toy_study.deadly_fit)
+    with distributed.LocalCluster(
+        n_workers=1,
+        threads_per_worker=1,
+        host="127.0.0.1",
+        dashboard_address="127.0.0.1:0",
+        scheduler_kwargs={"dashboard": False, "allowed_failures": 0},
+    ) as cluster:
+        table = run(study, "quick", tmp_path, scheduler=cluster.scheduler_address)
+    assert list(table["id"]) == ["k=3"] and "worker died" in table["error"][0]
+
+
 def test_a_retry_takes_only_failed_or_unfinished_fits(tmp_path, reference):
     with pytest.raises(ValueError, match="no results to retry"):
         run(STUDY, "quick", tmp_path, retry=[])
