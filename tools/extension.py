@@ -1,4 +1,4 @@
-"""The book's Sphinx extension: strict builds, moving figures, and notebooks for every chapter."""
+"""The book's Sphinx extension: strict builds, moving figures, source pages, and notebooks."""
 
 import re
 from pathlib import Path
@@ -11,7 +11,7 @@ from sphinx.config import Config
 from sphinx.environment import BuildEnvironment
 from sphinx.util import logging
 
-from tools import course, execution, moving_figures
+from tools import course, execution, moving_figures, source_pages
 from tools.markdown import Target
 
 LOGGER = logging.getLogger(__name__)
@@ -19,6 +19,7 @@ LOGGER = logging.getLogger(__name__)
 
 def setup(app: Sphinx) -> dict[str, Any]:
     """Connect the hooks, here in the order in which they run."""
+    app.add_role("source", source_pages.SourceRole())
     app.connect("config-inited", choose_cache)
     app.connect("env-before-read-docs", execute_chapters)
     app.connect("source-read", flatten_exercise_titles)
@@ -27,6 +28,8 @@ def setup(app: Sphinx) -> dict[str, Any]:
     # Write every page each time, or a reference to a label since removed would go unnoticed.
     app.connect("env-updated", lambda app, env: env.found_docs)
     app.connect("doctree-resolved", typeset_numbers)
+    app.connect("doctree-resolved", source_pages.resolve_links)
+    app.connect("html-collect-pages", source_pages.pages)
     app.connect("html-page-context", offer_notebook)
     app.connect("build-finished", write_notebooks)
     app.connect("build-finished", fail_on_warnings, priority=900)
@@ -110,7 +113,7 @@ def fail_on_warnings(app: Sphinx, error: Exception | None) -> None:
 
 
 def _targets(env: Any) -> dict[str, Target]:
-    """Every page and label, named and numbered as in the book."""
+    """Every page, label and piece of the library, named and numbered as in the book."""
     targets = {name: Target(name, title.astext()) for name, title in env.titles.items()}
     labels = env.get_domain("std")
     for label, (page, _) in labels.anonlabels.items():  # those on a paragraph have no title
@@ -125,4 +128,6 @@ def _targets(env: Any) -> dict[str, Target]:
                     targets[label] = Target(page, f"({number})", number)
                 else:
                     targets[label] = Target(page, f"{kind.title()} {number}", number)
+    for name, place in source_pages.places(env.srcdir).items():
+        targets[f"source:{name}"] = Target(place.page, f"{source_pages.PACKAGE}/{place.path}")
     return targets

@@ -165,6 +165,11 @@ class Converter:
             return self._link(target, re.sub(r"%s|\{number\}", target.number, text))
         if role.removeprefix("py:") in OBJECTS:
             return f"`{text or (label.rpartition('.')[2] if label[0] == '~' else label)}`"
+        if role == "source":
+            if f"source:{label}" not in self.targets:
+                raise ConversionError(f"the library has no {label!r}")
+            path = self.targets[f"source:{label}"].name
+            return f"`{path}`" if label.endswith(".py") else f"`{label}` in `{path}`"
         if role == "math":
             return f"${content}$"
         if role in ("sub", "sup"):

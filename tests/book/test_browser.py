@@ -7,7 +7,7 @@ from urllib.parse import unquote, urlsplit
 
 import numpy as np
 import pytest
-from built import PAGES, ROOT, built, missing
+from built import PAGES, PARTS, ROOT, built, missing
 from playwright.sync_api import expect, sync_playwright
 from scipy import signal, stats
 
@@ -132,6 +132,21 @@ def test_page(visit, name):
     check_phone_width(page)
     is_notebook = (ROOT / f"book/{name}.md").read_text("utf-8").startswith("---\njupytext")
     assert page.locator(f"a[href$='_sources/book/{name}.ipynb']").count() == is_notebook
+
+
+@pytest.mark.parametrize("name", PARTS["Theory"])
+def test_a_theory_chapter_leads_to_readable_code(visit, name):
+    page = visit(name)
+    link = page.locator("#in-the-library a[href*='#line-']").first
+    defined = link.evaluate("e => e.previousElementSibling.textContent")
+    link.click()
+    line = page.locator(".source-page :target")
+    expect(line).to_contain_text(re.compile(rf"^(def|class) {defined}\b"))
+    expect(line).to_be_in_viewport()
+    page.wait_for_load_state()
+    check_links(page)
+    check_desktop_width(page)
+    check_phone_width(page)
 
 
 def test_a_tap_opens_a_figure_at_full_size(visit):

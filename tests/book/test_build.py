@@ -32,6 +32,7 @@ class Sample:
         self.write("_toc.yml", TOC)
         self.write("book/plain.md", "# Plain\n")
         self.write("lti_core/__init__.py", "")
+        self.write("lti_core/_sums/twice.py", '"""<b>Sums</b>."""\n\n\ndef double(x): ...\n')
         self.write("lti_studies/__init__.py", "")
         self.write("lti_studies/results/gain.txt", "1.5")
         gain = "GAIN = float(open(__file__.replace('book.py', 'results/gain.txt')).read())\n"
@@ -114,6 +115,20 @@ def test_a_page_has_its_moving_figure_and_a_notebook_that_stands_alone(sample):
     assert "(Halve it · easy, code)" in sample.page("first")
     assert "_sources/book/second.ipynb" in sample.page("second")
     assert "Recall Theorem 1.1, (1.1)," in sample.text("html/_sources/book/second.ipynb")
+
+
+def test_a_link_to_the_code_leads_to_its_line(sample):
+    assert 'href="../lti_core/_sums/twice.html#line-4"' in sample.page("second")
+    code = (sample.folder / "_build/html/lti_core/_sums/twice.html").read_text()
+    assert "double" in re.search('id="line-4".*', code)[0] and "<b>Sums" not in code
+    plain = "`double` in `lti_core/_sums/twice.py`, or all of `lti_core/_sums/twice.py`."
+    assert plain in sample.text("course/student/01_second.ipynb")
+
+
+def test_a_link_to_code_that_is_gone_fails_the_build(sample):
+    sample.edit("lti_core/_sums/twice.py", "double", "triple")
+    passed, _, log = sample.build()
+    assert not passed and "'double' is not in exactly one file" in log, log
 
 
 def test_the_self_check_fails_until_the_work_is_right(sample):

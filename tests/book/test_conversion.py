@@ -3,7 +3,10 @@ import pytest
 from tools.course import without_glue
 from tools.markdown import ConversionError, Converter, Target
 
-TARGETS = {"book/model": Target("book/model", "The model")}
+TARGETS = {
+    "book/model": Target("book/model", "The model"),
+    "source:fit": Target("", "lti_core/a.py"),
+}
 CONVERTER = Converter("book/priors", TARGETS, {"gap": "0.25"}, {"book/model": "02_model.ipynb"})
 
 
@@ -13,6 +16,7 @@ CONVERTER = Converter("book/priors", TARGETS, {"gap": "0.25"}, {"book/model": "0
         ("[that](model.md#a-heading)", "[that](02_model.ipynb)"),
         ("[paper](https://example.org/a)", "[paper](https://example.org/a)"),
         ("{py:func}`~lti_core.fit`", "`fit`"),
+        ("{source}`fit`", "`fit` in `lti_core/a.py`"),
         ("{glue:text}`model.md::gap`", "0.25"),
         ("$x[t](a)$ and `y[t](b)`", "$x[t](a)$ and `y[t](b)`"),
         ("```python\n% {doc}`model`\n```", "```python\n% {doc}`model`\n```"),
@@ -31,6 +35,7 @@ def test_plain_markdown(myst, plain):
         ("```{mermaid}\n```", "directive 'mermaid'"),
         ("{cite}`key`", "role 'cite'"),
         ("{ref}`nowhere`", "labelled 'nowhere'"),
+        ("{source}`gone`", "library has no 'gone'"),
         ("{glue:text}`other`", "glued as 'other'"),
     ],
 )
