@@ -195,10 +195,10 @@ def _lyapunov(A: Any, Q: Any, what: str) -> Any:
         )
     scales = balanced_scales(A, np.sqrt(np.abs(np.diag(Q)))[:, None], np.zeros((1, n)))
     A, Q = A * scales.T / scales, np.asarray(Q) / (scales * scales.T)
-    P = _solve_by_schur(A, Q)
+    P = _solve_lyapunov(A, Q)
     # Solving again with A's last bits changed shows how many digits mean anything.
     nudges = (np.ones((n, n)), np.cos(np.arange(n * n)).reshape(n, n))
-    errors = [np.abs(_solve_by_schur(A * (1 + 2 * EPS * nudge), Q) - P).max() for nudge in nudges]
+    errors = [np.abs(_solve_lyapunov(A * (1 + 2 * EPS * nudge), Q) - P).max() for nudge in nudges]
     if not np.max(errors) <= ACCURACY * np.abs(P).max():
         raise ValueError(
             f"The {what} of system cannot be computed to six digits: the Lyapunov equation is "
@@ -211,11 +211,8 @@ def _lyapunov(A: Any, Q: Any, what: str) -> Any:
     return P * (scales * scales.T)
 
 
-def _solve_by_schur(A: Any, Q: Any) -> Any:
-    # SciPy's two methods lose digits for clustered poles and for poles near -1, respectively.
-    R, U = linalg.schur(A, output="complex")
-    P = U.conj().T @ Q @ U
-    for j in reversed(range(len(A))):
-        known = P[:, j] + R @ (P[:, j + 1 :] @ R[j, j + 1 :].conj())
-        P[:, j] = linalg.solve_triangular(np.eye(len(A)) - R[j, j].conj() * R, known)
-    return symmetrize((U @ P @ U.conj().T).real)
+def _solve_lyapunov(A: Any, Q: Any) -> Any:
+    # The bilinear method loses digits for poles near -1. Turning all poles leaves P as it is.
+    turns = np.exp(1j * np.linspace(0, np.pi, len(A) + 2))
+    turn = turns[np.abs(1 + np.outer(turns, np.linalg.eigvals(A))).min(axis=1).argmax()]
+    return symmetrize(linalg.solve_discrete_lyapunov(turn * A, Q + 0j, "bilinear").real)

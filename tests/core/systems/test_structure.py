@@ -1,5 +1,6 @@
 import control
 import jax
+import mpmath
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -75,6 +76,15 @@ def test_stationary_covariance_of_a_slow_double_pole(pole):
     P = lti.stationary_covariance(with_poles([pole, pole], Sigma=np.diag([0, 1])))
     assert_allclose(np.diag(P), (1 + pole**2) / (1 - pole**2) ** 3, 1e-6)
     assert np.linalg.eigvalsh(P)[0] > 0
+
+
+def test_stationary_covariance_with_slow_poles_near_both_ends():
+    system = with_poles([0.99, 0.999, -0.999, -0.9995, -0.99], Sigma=1)
+    with mpmath.workdps(60):
+        A = np.array(mpmath.matrix(np.asarray(system.A).tolist()).tolist())
+        pencil = mpmath.eye(25) - mpmath.matrix(np.kron(A, A).tolist())
+        exact = np.array(list(mpmath.lu_solve(pencil, np.eye(5).ravel().tolist())), float)
+    assert_allclose(lti.stationary_covariance(system).ravel(), exact, 1e-6)
 
 
 def test_no_stationary_covariance_is_an_error():
