@@ -8,9 +8,15 @@ from typing import Any
 
 import jax
 
-# JAX has no public way to ask whether its back end has read XLA_FLAGS yet.
-from jax._src.xla_bridge import backends_are_initialized
-from jax.experimental.xla_metadata import set_xla_metadata
+# Neither name is promised to last. Without them the numbers are the same.
+try:
+    from jax._src.xla_bridge import backends_are_initialized
+except ImportError:
+    backends_are_initialized = None  # type: ignore[assignment]
+try:
+    from jax.experimental.xla_metadata import set_xla_metadata
+except ImportError:
+    set_xla_metadata = None  # type: ignore[assignment]
 
 _OPTIONS = "--xla_backend_extra_options="
 _LOOP_OPTION = "xla_cpu_small_while_loop_byte_threshold"
@@ -21,7 +27,9 @@ LONGEST_KERNEL_SUM = 4096
 
 def with_compiled_loops(flags: str) -> str:
     """Add to ``XLA_FLAGS`` the option that compiles a whole loop as one kernel."""
-    if _LOOP_OPTION in flags:
+    # XLA takes a value that does not begin with a flag for the name of a file.
+    names_a_file = flags.strip() and not flags.lstrip().startswith("--")
+    if names_a_file or _LOOP_OPTION in flags:
         return flags
     if _OPTIONS in flags:
         return flags.replace(_OPTIONS, f"{_OPTIONS}{_LOOP_SETTING},")
@@ -29,7 +37,8 @@ def with_compiled_loops(flags: str) -> str:
 
 
 _flags = os.environ.get("XLA_FLAGS", "")
-_TOO_LATE = backends_are_initialized() and _LOOP_OPTION not in _flags
+_STARTED = backends_are_initialized is not None and backends_are_initialized()
+_TOO_LATE = _STARTED and _LOOP_OPTION not in _flags
 if not _TOO_LATE:
     os.environ["XLA_FLAGS"] = with_compiled_loops(_flags)
 if "JAX_ENABLE_X64" not in os.environ:
@@ -48,21 +57,43 @@ def require_float64() -> None:
         )
 
 
+def compiles_loops_whole() -> bool:
+    """Whether XLA makes one kernel of a loop that is too large for its default threshold."""
+    loop = jax.jit(lambda x: jax.lax.while_loop(lambda x: x[0] < 1, lambda x: x + 1, x))
+    program = loop.lower(jax.ShapeDtypeStruct((4096,), "float32")).compile().as_text()
+    return "xla_cpu_small_call" in (program or "")
+
+
 @functools.cache
 def warn_once_if_slow() -> None:
-    """Tell the user when JAX started before the loop option could be set."""
+    """Tell the user when XLA did not get the loop option."""
     if _TOO_LATE:
-        warnings.warn(
-            "JAX started before lti_core was imported, so filters and samplers run several "
-            "times slower. The numbers are the same. Import lti_core first to avoid this.",
-            RuntimeWarning,
-            stacklevel=3,
+        cause, remedy = "JAX started before lti_core was imported", "Import lti_core first"
+    else:
+        in_time = backends_are_initialized is not None and _LOOP_OPTION in os.getenv(
+            "XLA_FLAGS", ""
         )
+        # XLA reads its flags once, from the variable or a file, so only it knows what it got.
+        if in_time or jax.default_backend() != "cpu" or compiles_loops_whole():
+            return
+        cause = "JAX started without the option that lti_core adds to XLA_FLAGS"
+        remedy = (
+            "Set XLA_FLAGS before importing lti_core, and import it before using JAX; or add "
+            f"{_OPTIONS}{_LOOP_SETTING} to your own flags or their file,"
+        )
+    warnings.warn(
+        f"{cause}, so filters and samplers run several times slower. The numbers are the same. "
+        f"{remedy} to avoid this.",
+        RuntimeWarning,
+        stacklevel=3,
+    )
 
 
 def as_one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Ask XLA to emit ``function`` as one CPU kernel. No LAPACK, sort or long sum may be in it."""
     compiled = jax.jit(function)
+    if set_xla_metadata is None:
+        return compiled
 
     def run(*arguments: Any) -> Any:
         return set_xla_metadata(compiled(*arguments), xla_cpu_small_call="true", inlineable="false")

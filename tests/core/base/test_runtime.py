@@ -14,12 +14,25 @@ with warnings.catch_warnings(record=True) as caught:
     warnings.simplefilter("always")
     for _ in range(2):
         value = lti.log_likelihood(lti.StateSpace(0.5, 1, 1, Gamma=1), [1, 0, 0], [0.1, 1, 0.5])
-print(value, sum("JAX started before" in str(warning.message) for warning in caught))
+print(value, sum("times slower" in str(warning.message) for warning in caught))
+"""
+START = "import jax; jax.numpy.ones(2) + 1"
+OVERWRITE = "import os; os.environ['XLA_FLAGS'] = '--xla_force_host_platform_device_count=2'"
+WITHOUT_PRIVATE_NAMES = """
+import builtins
+plain = builtins.__import__
+def refusing(name, scope=None, *rest, **options):
+    ours = (scope or {}).get("__name__", "").startswith("lti_core")
+    if ours and name.startswith(("jax._src", "jax.experimental")):
+        raise ImportError(name)
+    return plain(name, scope, *rest, **options)
+builtins.__import__ = refusing
 """
 
 
 def run(code, **variables):
-    environment = {name: value for name, value in os.environ.items() if name != "XLA_FLAGS"}
+    unset = ("XLA_FLAGS", "JAX_COMPILATION_CACHE_DIR")
+    environment = {name: value for name, value in os.environ.items() if name not in unset}
     command = [sys.executable, "-c", code]
     return subprocess.run(command, env=environment | variables, capture_output=True, text=True)
 
@@ -33,11 +46,42 @@ def test_the_users_flags_are_kept():
     assert with_compiled_loops(own) == own
 
 
-@pytest.mark.parametrize(("before", "warned"), [("", 0), ("import jax; jax.numpy.ones(2) + 1", 1)])
-def test_starting_jax_first_changes_no_number_and_warns_once(before, warned):
-    value, count = run(before + EVALUATE).stdout.split()
+def warnings_after(before, **variables):
+    """How often a new Python is told that it is slow; its result must be right regardless."""
+    done = run(before + EVALUATE, **variables)
+    assert done.returncode == 0, done.stderr
+    value, count = done.stdout.split()
     assert float(value) == pytest.approx(-1.5 * 1.8378770664093453 - 0.005, rel=1e-14)
-    assert int(count) == warned
+    return int(count)
+
+
+def test_the_import_makes_xla_compile_loops_whole():
+    check = "from lti_core._base import runtime; assert runtime.compiles_loops_whole()"
+    assert warnings_after(check) == 0
+
+
+@pytest.mark.parametrize(
+    ("before", "warned"),
+    [
+        (START, 1),
+        (f"import lti_core; {OVERWRITE}", 1),
+        (f"import lti_core; {OVERWRITE}; {START}", 1),
+        (f"import lti_core; {START}; {OVERWRITE}", 0),
+        (WITHOUT_PRIVATE_NAMES, 0),
+        (f"{START}{WITHOUT_PRIVATE_NAMES}", 1),
+    ],
+    ids=["started", "reset", "reset, started", "started, reset", "other JAX", "other JAX, started"],
+)
+def test_a_lost_option_changes_no_number_and_warns_once(before, warned):
+    assert warnings_after(before) == warned
+
+
+@pytest.mark.parametrize(("flags", "warned"), [("", 1), (with_compiled_loops(""), 0)])
+def test_a_file_of_flags_is_left_alone(tmp_path, flags, warned):
+    path = tmp_path / "flags.txt"
+    path.write_text(f"--xla_force_host_platform_device_count=2 {flags}")
+    check = "import lti_core, jax; assert jax.device_count() == 2"
+    assert warnings_after(check, XLA_FLAGS=str(path)) == warned
 
 
 def test_single_precision_by_the_users_choice_is_refused_not_overridden():

@@ -149,12 +149,18 @@ def test_a_numpyro_model_can_differentiate_in_its_data():
 
 
 @pytest.mark.parametrize("prior", [None, lti.priors.RealPoles(), lti.priors.Polar()])
-def test_the_density_of_fit_calls_nothing_that_would_split_its_kernel(prior):
+def test_the_density_of_fit_compiles_to_one_kernel(prior):
     problem = prepare(*np.random.default_rng(0).normal(size=(2, 50)), 2, prior=prior)
     target = Target(problem.model, problem.scaled)
-    program = target.compiled.lower(np.zeros(target.size), target.data).as_text()
-    assert "xla_cpu_small_call" in program
-    assert "custom_call" not in program and "lgamma" not in program
+    lowered = target.compiled.lower(np.zeros(target.size), target.data)
+    # XLA expands this function, slowly, so it shows only before compiling.
+    assert "lgamma" not in lowered.as_text()
+    program = lowered.compile().as_text()
+    # XLA launches each operation of the entry by itself, and each within a loop that stands there.
+    entry = program[program.index("\nENTRY") :]
+    (call,) = [line for line in entry.splitlines() if " call(" in line]
+    assert 'xla_cpu_small_call="true"' in call
+    assert " while(" not in entry and "custom-call" not in program
 
 
 @pytest.mark.parametrize(("order", "rows"), [(1, 5000), (20, 200)])
