@@ -15,6 +15,7 @@ from lti_core._base.runtime import require_float64
 Seed = int | jax.Array
 # A covariance built in floating point may miss symmetry or positivity by this much.
 _COVARIANCE_SLACK = 1e-10
+_MOST_GIB = 8
 
 
 def is_traced(*trees: Any) -> bool:
@@ -124,6 +125,14 @@ def as_positive(name: str, value: Any) -> float:
     if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < np.inf:
         raise ValueError(f"{name} must be a positive, finite number, not {value!r}.")
     return float(value)
+
+
+def check_memory(what: str, numbers: int, remedy: str) -> None:
+    """Refuse at once to hold so many float64 numbers that a computer would likely run out."""
+    if 8 * numbers > _MOST_GIB * 2**30:
+        raise ValueError(
+            f"{what} needs {-(-8 * numbers // 2**30):,} GiB, and the limit is {_MOST_GIB}. {remedy}"
+        )
 
 
 def check_choice(name: str, value: Any, known: Collection[str]) -> None:

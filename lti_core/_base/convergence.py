@@ -18,11 +18,10 @@ def _normal_scores(draws: np.ndarray) -> np.ndarray:
 
 
 def r_hat(draws: np.ndarray) -> np.ndarray:
-    """The larger of the R-hats for location and for spread; infinite for stuck chains."""
+    """The larger of the R-hats for location and for spread; NaN for a constant."""
     folded = np.abs(draws - np.median(draws, axis=(0, 1)))
     with np.errstate(all="ignore"):
-        both = np.maximum(*(gelman_rubin(_normal_scores(part)) for part in (draws, folded)))
-    return np.where(np.isnan(both), np.inf, both)
+        return np.fmax(*(gelman_rubin(_normal_scores(part)) for part in (draws, folded)))
 
 
 def bulk_ess(draws: np.ndarray) -> np.ndarray:

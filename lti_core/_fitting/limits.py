@@ -1,6 +1,7 @@
 """Refuse at once a run that is ill-defined, or would take hours or all the memory."""
 
-from lti_core._base.arguments import as_count, as_positive
+from lti_core._base.arguments import as_count, as_positive, check_memory
+from lti_core._inference.model import Model
 from lti_core._inference.nuts import DEEPEST_TREE, Settings
 from lti_core._inference.target import Records, padded_length
 
@@ -18,7 +19,11 @@ def as_settings(
     if as_positive("target_accept", target_accept) >= 1:
         raise ValueError(f"target_accept must lie between 0 and 1, not {target_accept}.")
     depth = as_count("max_tree_depth", max_tree_depth, maximum=DEEPEST_TREE)
-    return Settings(int(draws), as_count("warmup", warmup, minimum=20), target_accept, depth)
+    if int(chains) * as_count("warmup", warmup, minimum=20) > _MAX_DRAWS:
+        raise ValueError(
+            f"chains × warmup must be at most {_MAX_DRAWS:,}, not {int(chains) * int(warmup):,}."
+        )
+    return Settings(int(draws), int(warmup), target_accept, depth)
 
 
 def check_size(records: Records, order: int) -> None:
@@ -35,3 +40,16 @@ def check_size(records: Records, order: int) -> None:
             f"order {order} with {max(rows):,} rows needs {needed / 2**30:.0f} GiB for each "
             "chain, and the limit is 2. Lower the order, or fit a part of the record."
         )
+    channels = records[0][0].shape[1] + d_y + 1
+    check_memory(
+        f"Padding {len(rows):,} record(s) to the longest, of {max(rows):,} rows,",
+        len(rows) * padded_length(max(rows)) * channels,
+        "Cut the long records into pieces, or leave the short ones out.",
+    )
+
+
+def check_draws(model: Model, records: int, draws: int) -> None:
+    """Refuse more draws than there is room for."""
+    matrices = (model.order + model.outputs) * (3 * model.order + model.inputs + model.outputs)
+    starts = 0 if model.x0 is None else records * model.order
+    check_memory(f"Keeping {draws:,} draws", draws * (matrices + starts), "Ask for fewer.")

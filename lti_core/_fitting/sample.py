@@ -9,7 +9,7 @@ from scipy import special
 from lti_core._base.arguments import Seed, as_generator, as_records
 from lti_core._base.progress import progress_bar
 from lti_core._base.runtime import warn_once_if_slow
-from lti_core._fitting.limits import as_settings, check_size
+from lti_core._fitting.limits import as_settings, check_draws, check_size
 from lti_core._inference.bridge import bridge_log_evidence
 from lti_core._inference.chains import Run, run_nuts
 from lti_core._inference.model import Model
@@ -58,6 +58,7 @@ def sample(
     rng = as_generator(seed)
     warn_once_if_slow()
     weights, parts = zip(*model._components(), strict=True)
+    check_draws(model, len(records), len(parts) * int(chains) * settings.draws)
     total = len(parts) * chains * (warmup + draws)
     with progress_bar(total, "draw", progress) as bar:
         runs = [run_nuts(Target(part, records), chains, settings, rng, bar) for part in parts]

@@ -2,7 +2,9 @@
 
 import functools
 from collections.abc import Callable
-from dataclasses import dataclass, field, fields, is_dataclass, replace
+from contextlib import suppress
+from copy import deepcopy
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -11,13 +13,16 @@ import numpy as np
 from jax import Array
 
 from lti_core._base.ppl import Distribution, biject_to
+from lti_core._inference.fingerprint import fingerprint
 from lti_core._inference.model import Instance, Model
-from lti_core._likelihood.fast_filter import Span
+from lti_core._likelihood.fast_filter import Span, observed_span
 
 Records = list[tuple[np.ndarray, np.ndarray]]
 # Records are padded to this length times a power of four, so that few lengths compile.
 _SHORTEST_PADDING = 512
 _BATCH = 1000
+# The search for modes and the sampler hold dense matrices of this size.
+_MOST_UNKNOWNS = 5000
 
 
 class Data(NamedTuple):
@@ -26,13 +31,6 @@ class Data(NamedTuple):
     u: Any
     y: Any
     span: Span
-
-
-def _fingerprint(value: Any) -> Any:
-    if is_dataclass(value):
-        return type(value), *(_fingerprint(getattr(value, item.name)) for item in fields(value))
-    leaves, structure = jax.tree.flatten(value)
-    return structure, *((np.shape(leaf), np.asarray(leaf).tobytes()) for leaf in leaves)
 
 
 @dataclass(frozen=True)
@@ -76,6 +74,20 @@ class Layout:
         return -log_prior - log_likelihood
 
 
+def _layout(model: Model, records: int) -> Layout:
+    key, complete = fingerprint(model)
+    if complete:
+        return Layout(model, records, key)
+    # Shared code may be traced again later, when the reader has changed the original.
+    with suppress(TypeError):
+        model = deepcopy(model)
+    # A reader's own class may keep its numbers anywhere, but they all reach the program.
+    unshared = Layout(model, records, object())
+    size = max(place.stop for place, _ in _places(unshared).values())
+    program = jax.jit(unshared.read).lower(np.zeros(size)).as_text()
+    return Layout(model, records, (key, program))
+
+
 @functools.lru_cache(maxsize=64)
 def _places(layout: Layout) -> dict[str, tuple[slice, tuple[int, ...]]]:
     places: dict[str, tuple[slice, tuple[int, ...]]] = {}
@@ -95,9 +107,14 @@ class Target:
 
     def __init__(self, model: Model, records: Records) -> None:
         self.model, self.records = model, records
-        self.layout = Layout(model, len(records), _fingerprint(model))
+        self.layout = _layout(model, len(records))
         self.places = {name: place for name, (place, _) in _places(self.layout).items()}
         self.size = max(place.stop for place in self.places.values())
+        if self.size > _MOST_UNKNOWNS:
+            raise ValueError(
+                f"The model has {self.size:,} unknowns, and the limit is {_MOST_UNKNOWNS:,}. Each "
+                "record's unknown initial state counts: fit fewer records, or records from rest."
+            )
         self.data = _pad(records, model)
         self.compiled = _value_and_gradient(self.layout)
         self.gradients = 0
@@ -136,17 +153,17 @@ def padded_length(length: int) -> int:
 
 def _pad(records: Records, model: Model) -> Data:
     length = padded_length(max(len(y) for _, y in records))
-    rows = []
-    for u, y in records:
-        seen = ~np.isnan(y)
-        end = np.flatnonzero(seen.any(axis=1)).max(initial=-1) + 1
-        complete_from = np.flatnonzero(~seen[:end].all(axis=1)).max(initial=-1) + 1
-        u = np.column_stack([u, np.ones(len(u))]) if model.offset is not None else u
-        u, y = (np.pad(signal[:end], ((0, length - end), (0, 0))) for signal in (u, y))
-        rows.append(Data(u, y, Span(end, complete_from)))
-    data = jax.tree.map(lambda *parts: np.stack(parts), *rows)
-    steady = model._has_certain_state and not data.span.complete_from.any()
-    return jax.device_put(data._replace(span=replace(data.span, steady=steady)))
+    # An offset is the feedthrough of one more input, which is constant.
+    inputs = np.zeros((len(records), length, model.inputs + (model.offset is not None)))
+    outputs = np.zeros((len(records), length, model.outputs))
+    spans = [observed_span(y) for _, y in records]
+    for k, (u, y) in enumerate(records):
+        end = spans[k].length
+        inputs[k, :end] = 1.0
+        inputs[k, :end, : model.inputs], outputs[k, :end] = u[:end], y[:end]
+    span = jax.tree.map(lambda *parts: np.stack(parts), *spans)
+    steady = model._has_certain_state and not span.complete_from.any()
+    return jax.device_put(Data(inputs, outputs, replace(span, steady=steady)))
 
 
 # A static argument of ``jit`` would be hashed at each call, which takes half as long as the work.

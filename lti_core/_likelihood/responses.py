@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from lti_core._base.arguments import check_memory
 from lti_core._base.linalg import matmul
-from lti_core._likelihood.fast_filter import Span, forward
+from lti_core._likelihood.fast_filter import Span, forward, observed_span
 from lti_core._systems.state_space import StateSpace, stacked
 
 _BATCH, _FEWEST_ROWS = 50, 512
@@ -58,9 +59,11 @@ def predictions(
 
     Draws come in batches of one size and records are padded, so that few shapes are compiled.
     """
-    rows, gaps = len(y), np.flatnonzero(np.isnan(y).any(axis=1))
-    span = Span(jnp.asarray(np.int64(rows)), jnp.asarray(np.int64(gaps.max(initial=-1) + 1)))
-    padding = ((0, max(_FEWEST_ROWS, 2 ** (rows - 1).bit_length()) - rows), (0, 0))
+    rows, span = len(y), observed_span(y, whole=True)
+    padded = max(_FEWEST_ROWS, 2 ** (rows - 1).bit_length())
+    history = padded * (systems.order + systems.outputs) ** 2
+    check_memory(f"Filtering {rows:,} rows", history, "Use a part of the record.")
+    padding = ((0, padded - rows), (0, 0))
     u, y = np.pad(u, padding), np.pad(y, padding)
     leaves = [np.asarray(leaf) for leaf in jax.tree.leaves(systems)]
     for first in range(0, len(levels), _BATCH):
@@ -81,13 +84,14 @@ def continuations(
     A, B, C, D, Sigma, Gamma, _, Omega = map(np.asarray, jax.tree.leaves(systems))
     M, H, d_y = np.block([[C], [A]]), np.block([[D], [B]]), systems.outputs
     noise = _roots(np.block([[Gamma, Omega.swapaxes(1, 2)], [Omega, Sigma]]))
-    x, outputs = x[..., None] + roots @ rng.normal(size=(*x.shape, 1)), []
+    x = x[..., None] + roots @ rng.normal(size=(*x.shape, 1))
+    outputs = np.empty((len(x), len(u) - len(y), d_y))
     with np.errstate(over="ignore", invalid="ignore"):
-        for u_t in u[len(y) :, :, None]:
+        for t, u_t in enumerate(u[len(y) :, :, None]):
             joint = M @ x + H @ u_t + noise @ rng.normal(size=(*M.shape[:2], 1))
-            outputs.append(levels + joint[:, :d_y, 0])
+            outputs[:, t] = levels + joint[:, :d_y, 0]
             x = joint[:, d_y:]
-    return np.stack(outputs, axis=1)
+    return outputs
 
 
 def _roots(covariances: np.ndarray) -> np.ndarray:

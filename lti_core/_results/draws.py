@@ -1,18 +1,31 @@
 """Posterior draws, and the quantities that follow from them."""
 
+import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
+from operator import itemgetter
 from typing import Any, Self
 
 import jax
 import numpy as np
 import pandas as pd
 
-from lti_core._base.arguments import Seed, as_count, as_generator, as_record, as_signal
+from lti_core._base.arguments import (
+    Seed,
+    as_count,
+    as_generator,
+    as_record,
+    as_signal,
+    check_memory,
+)
 from lti_core._base.convergence import bulk_ess, r_hat
 from lti_core._likelihood import responses
 from lti_core._results.assumptions import Assumptions
 from lti_core._systems import invariants
 from lti_core._systems.state_space import StateSpace
+
+_BATCH_NUMBERS = 2**24
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -113,37 +126,53 @@ class Draws:
 
     def frequency_response(self, frequencies: Any) -> np.ndarray:
         """``(draws, F, d_y, d_u)``: ``G(exp(iω dt))`` with the delay; ω in radians a time unit."""
-        (A, B, C, D), gains = self._matrices(), []
         frequencies = as_signal("frequencies", np.atleast_1d(frequencies), 1)[:, 0]
-        for z in np.exp(1j * frequencies * self.dt):
+        shape, matrices = (len(frequencies), *self.systems.D.shape[1:]), _matrices(self.systems)
+        self._check_room(shape, complex)
+        gains = np.empty((len(self), *shape), complex)
+        for k, z in enumerate(np.exp(1j * frequencies * self.dt)):
             try:
-                states = np.linalg.solve(z * np.eye(len(A[0])) - A, B)
+                gains[:, k] = invariants.gains_at(z[None], *matrices) * z ** -np.array(self.delay)
             except np.linalg.LinAlgError:
                 raise ValueError(f"The gain is infinite: a draw has a pole at {z:.3g}.") from None
-            gains.append((C @ states + D) * z ** -np.array(self.delay))
-        return np.stack(gains, axis=1)
+        return gains
 
     def markov_parameters(self, count: int) -> np.ndarray:
         """``(draws, count, d_y, d_u)``: the impulse response, delay included."""
-        (A, states, C, D), count = self._matrices(), as_count("count", count)
-        terms = [D]
-        with np.errstate(over="ignore", invalid="ignore"):
-            for _ in range(count - 1):
-                terms.append(C @ states)
-                states = A @ states
-        plain, response = np.stack(terms, axis=1), np.zeros((len(self), count, *D.shape[1:]))
-        for i, lag in enumerate(self.delay):
-            response[:, lag:, :, i] = plain[:, : max(count - lag, 0), :, i]
+        count = as_count("count", count)
+        respond = jax.vmap(partial(invariants.impulse_response, count=count))
+        shape = (count, *self.systems.D.shape[1:])
+        self._check_room(shape)
+        response = np.zeros((len(self), *shape))
+        for draws, systems in self._batches(math.prod(shape)):
+            plain = np.asarray(respond(*_matrices(systems)))
+            for i, lag in enumerate(self.delay):
+                response[draws, lag:, :, i] = plain[:, : max(count - lag, 0), :, i]
         return _finite(response)
 
-    def _matrices(self) -> list[np.ndarray]:
-        return [np.asarray(getattr(self.systems, name)) for name in "ABCD"]
+    def _check_room(self, shape: tuple[int, ...], kind: type = float) -> None:
+        check_memory(
+            f"A result of shape {(len(self), *shape)}",
+            len(self) * math.prod(shape) * np.dtype(kind).itemsize // 8,
+            "Ask for fewer rows, fit with fewer draws, or take one draw at a time with system(k).",
+        )
+
+    def _batches(self, numbers: int) -> Iterator[tuple[slice, StateSpace]]:
+        """So few draws at a time that copies of their results, ``numbers`` each, stay small."""
+        size = max(_BATCH_NUMBERS // numbers, 1)
+        for first in range(0, len(self), size):
+            draws = slice(first, first + size)
+            yield draws, jax.tree.map(itemgetter(draws), self.systems)
 
     def simulate(self, u: Any) -> np.ndarray:
         """``(draws, T, d_y)``: the noise-free response, from rest at the operating point."""
         u = as_signal("u", u, self.systems.inputs) - self.input_level
         u = responses.delayed(u, self.delay, np.zeros_like(self.input_level))
-        return _finite(responses.noise_free(self.systems, u)) + self.output_level[:, None]
+        self._check_room(shape := (len(u), self.systems.outputs))
+        outputs, levels = np.empty((len(self), *shape)), self.output_level[:, None]
+        for draws, systems in self._batches(math.prod(shape)):
+            outputs[draws] = _finite(responses.noise_free(systems, u)) + levels[draws]
+        return outputs
 
     def predict(self, u: Any, y: Any) -> np.ndarray:
         """``(draws, T, d_y)``: the mean of each ``y[t]`` given the outputs before it.
@@ -155,9 +184,14 @@ class Draws:
         """
         u, y = as_record(u, y, self.systems.inputs, self.systems.outputs)
         first, levels = self._first_row(y), self.output_level
-        batches = responses.predictions(self.systems, levels, self._drive(u)[first:], y[first:])
-        means = np.concatenate([batch[0] for batch in batches])
-        return np.concatenate([np.repeat(levels[:, None], first, 1), _finite(means)], axis=1)
+        self._check_room(y.shape)
+        means, done = np.repeat(levels[:, None].astype(float), len(y), axis=1), 0
+        for batch, *_ in responses.predictions(
+            self.systems, levels, self._drive(u)[first:], y[first:]
+        ):
+            means[done : done + len(batch), first:] = _finite(batch)
+            done += len(batch)
+        return means
 
     def forecast(self, u: Any, y: Any, future_u: Any, seed: Seed = 0) -> np.ndarray:
         """``(draws, len(future_u), d_y)``: random continuations of the record, noise included.
@@ -167,6 +201,7 @@ class Draws:
         """
         u, y = as_record(u, y, self.systems.inputs, self.systems.outputs)
         future_u = as_signal("future_u", future_u, self.systems.inputs)
+        self._check_room((len(future_u), self.systems.outputs))
         first, rng = self._first_row(y), as_generator(seed)
         drive = self._drive(np.vstack([u, future_u]))[first:]
         return _finite(
@@ -203,6 +238,10 @@ class Draws:
         chains = self.by_chain(pooled)
         columns |= {"95%": high, "ess_bulk": bulk_ess(chains), "r_hat": r_hat(chains)}
         return pd.DataFrame(columns, index=names)
+
+
+def _matrices(systems: StateSpace) -> list[np.ndarray]:
+    return [np.asarray(getattr(systems, name)) for name in "ABCD"]
 
 
 def _finite(response: Any) -> np.ndarray:

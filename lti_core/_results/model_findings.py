@@ -5,6 +5,7 @@ import numpy as np
 from lti_core._information.excitation import excitation_order
 from lti_core._results.draws import Draws
 from lti_core._results.residual_findings import fitted_rows
+from lti_core._systems.invariants import gains_at
 from lti_core.priors import IndependentPoles, Split
 
 _FEW_DRAWS, _MANY_DRAWS, _BLOCK = 64, 500, 2000
@@ -125,9 +126,8 @@ def pole_prior(posterior: Draws) -> list[str]:
 def gain(posterior: Draws) -> list[str]:
     """Whether a gain's 90 % interval is wider than the gain, and than the signals' own ratio."""
     A, B, C, D = _matrices(posterior, "A B C D", len(posterior))
-    pencils = np.eye(A.shape[1]) - A
-    finite = np.linalg.det(pencils) != 0
-    gains = D[finite] + C[finite] @ np.linalg.solve(pencils[finite], B[finite])
+    finite = np.linalg.det(np.eye(A.shape[1]) - A) != 0
+    gains = gains_at(np.ones(1), A[finite], B[finite], C[finite], D[finite])
     low, middle, high = np.quantile(gains, [0.05, 0.5, 0.95], axis=0)
     u, y = (np.vstack(signals) for signals in zip(*fitted_rows(posterior), strict=True))
     # Without the ratio, a gain that is known to be near zero would count as unknown.

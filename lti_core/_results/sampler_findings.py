@@ -13,7 +13,9 @@ _DIVERGENT_SHARE, _RIVAL_MASS = 0.001, 0.05
 def convergence(posterior: Draws, quantities: list[np.ndarray]) -> tuple[float, float]:
     """The largest R-hat and the smallest bulk effective sample size among the quantities."""
     draws = posterior.by_chain(np.hstack([np.reshape(q, (len(posterior), -1)) for q in quantities]))
-    return float(r_hat(draws).max()), float(bulk_ess(draws).min())
+    # A sampled quantity that never moves is stuck.
+    worst = r_hat(draws).max()
+    return np.inf if np.isnan(worst) else float(worst), float(bulk_ess(draws).min())
 
 
 def _r_hat_limit(chains: int, draws: int) -> float:

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 from scipy import linalg
 
-from lti_core._base.arguments import as_count, is_traced
+from lti_core._base.arguments import as_count, check_memory, is_traced
 from lti_core._base.linalg import matmul
 from lti_core._systems.state_space import StateSpace
 from lti_core._systems.structure import NEGLIGIBLE, balanced_scales, known_matrices, matrices, sizes
@@ -71,7 +71,9 @@ def _deflate(A: Any, B: Any, C: Any, D: Any) -> tuple[Any, Any, Any, Any]:
 
 def markov_parameters(system: StateSpace, count: int) -> Any:
     """The impulse response ``D, CB, CAB, …``, of shape ``(count, d_y, d_u)``."""
-    response = _impulse_response(*matrices(system), as_count("count", count))
+    (A, B, C, D), count = matrices(system), as_count("count", count)
+    check_memory(f"A response of {count:,} samples", count * D.size, "Lower count.")
+    response = impulse_response(A, B, C, D, count)
     if is_traced(response):
         return response
     if not np.isfinite(response).all():
@@ -80,7 +82,8 @@ def markov_parameters(system: StateSpace, count: int) -> Any:
 
 
 @partial(jax.jit, static_argnums=4)
-def _impulse_response(A: Array, B: Array, C: Array, D: Array, count: int) -> Array:
+def impulse_response(A: Array, B: Array, C: Array, D: Array, count: int) -> Array:
+    """``markov_parameters`` of plain matrices, unchecked."""
     later = jax.lax.scan(lambda x, _: (matmul(A, x), matmul(C, x)), B, length=count - 1)[1]
     return jnp.concatenate([D[None], later])
 
@@ -88,6 +91,8 @@ def _impulse_response(A: Array, B: Array, C: Array, D: Array, count: int) -> Arr
 def hankel_matrix(system: StateSpace, rows: int, columns: int) -> Any:
     """The matrix whose block ``(i, j)`` is ``C Aⁱ⁺ʲ B``: ``(rows d_y, columns d_u)``."""
     rows, columns = as_count("rows", rows), as_count("columns", columns)
+    numbers = rows * columns * (1 + matrices(system)[3].size)
+    check_memory(f"A matrix of {rows:,} by {columns:,} blocks", numbers, "Lower rows or columns.")
     return block_hankel(markov_parameters(system, rows + columns)[1:], rows, columns)
 
 
@@ -103,19 +108,24 @@ def transfer_function(system: StateSpace, z: Any) -> Any:
     ``z = 1`` gives the steady-state gain, and ``z = exp(iω)`` the frequency response.
     """
     A, B, C, D = matrices(system)
-    xp = jnp if is_traced(A, B, C, D, z) else np
     try:
         z = (jnp if is_traced(z) else np).asarray(z, dtype=complex)
     except (TypeError, ValueError) as error:
         raise ValueError(f"z must be an array of complex numbers: {error}.") from None
     if not is_traced(z) and not np.isfinite(z).all():
         raise ValueError("z must be finite, but it holds NaN or an infinite value.")
-    pencils = z.reshape(-1, 1, 1) * np.eye(len(A))[None] - A[None]
     try:
-        states = xp.linalg.solve(pencils, xp.broadcast_to(B, (z.size, *B.shape)))
+        gains = gains_at(z.ravel(), A[None], B[None], C[None], D[None])
     except np.linalg.LinAlgError:
         raise ValueError("z holds a pole of system, where zI - A has no inverse.") from None
-    return (D[None] + C[None] @ states).reshape(*z.shape, *D.shape)
+    return gains.reshape(*z.shape, *D.shape)
+
+
+def gains_at(z: Any, A: Any, B: Any, C: Any, D: Any) -> Any:
+    """``G(z)``, unchecked. Each argument has a first axis, and those axes broadcast."""
+    xp = jnp if is_traced(z, A, B, C, D) else np
+    pencils = z[:, None, None] * np.eye(A.shape[1])[None] - A
+    return D + C @ xp.linalg.solve(pencils, xp.broadcast_to(B, (len(pencils), *B.shape[1:])))
 
 
 def characteristic(A: Any) -> Any:

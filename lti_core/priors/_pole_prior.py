@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lti_core._base.arguments import Seed, as_array, as_count, as_generator
+from lti_core._base.arguments import Seed, as_array, as_count, as_generator, check_memory
 from lti_core._base.ppl import Distribution, Draw
 from lti_core._base.subclassing import link_names
 
@@ -45,6 +45,7 @@ class PolePrior(ABC):
     def sample(self, order: int, count: int, seed: Seed = 0) -> np.ndarray:
         """Draw coefficients: ``(count, order)``."""
         order, count = as_count("order", order, maximum=_LARGEST_ORDER), as_count("count", count)
+        check_memory(f"Drawing {count:,} polynomials", count * order, "Lower count.")
         self.check_order(order)
         return self.sample_coefficients(order, count, as_generator(seed))
 

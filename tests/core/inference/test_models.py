@@ -172,6 +172,43 @@ def test_models_share_compiled_code_only_if_they_are_equal():
     assert len({layout(), layout(), layout(high=0.8), layout(scale=2.0), layout(Sigma=0.2)}) == 4
 
 
+class Bump(dist.Distribution):
+    """Its parameter is a plain attribute, and no leaf of its pytree."""
+
+    support = dist.constraints.real
+
+    def __init__(self, centre):
+        self.centre = centre
+        super().__init__()
+
+    def log_prob(self, value):
+        return -50 * (value - self.centre) ** 2
+
+
+def slope_in_b(target):
+    return target.value_and_gradient(np.zeros(target.size))[1][target.places["b"]].item()
+
+
+def with_numerator(prior):
+    model = lti.CanonicalModel(1, numerator=prior, noise=noise.Separate(0.0, 1.0))
+    return Target(model, [(np.zeros((5, 1)), np.ones((5, 1)))])
+
+
+@pytest.mark.parametrize("make", [Bump, lambda centre: Bump(np.array([centre])).expand((1,))])
+def test_a_readers_distribution_shares_compiled_code_only_with_its_equal(make):
+    first, other, twin = (with_numerator(make(centre)) for centre in (1.0, 5.0, 1.0))
+    assert [slope_in_b(first), slope_in_b(other)] == pytest.approx([-100, -500])
+    assert twin.compiled is first.compiled
+
+
+def test_a_readers_distribution_may_be_changed_between_fits():
+    prior = Bump(2.0)
+    before = with_numerator(prior)
+    prior.centre = 3.0
+    after = with_numerator(prior)
+    assert [slope_in_b(before), slope_in_b(after)] == pytest.approx([-200, -300])
+
+
 @pytest.mark.parametrize(
     ("call", "message"),
     [

@@ -1,7 +1,11 @@
+import html
+
 import control
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
+from matplotlib.text import Text
 from numpy.testing import assert_allclose
 from posteriors import around, resonant, two_by_two
 from scipy import signal
@@ -147,3 +151,15 @@ def test_given_axes_are_used():
 def test_bad_arguments_are_named(call, message):
     with pytest.raises((TypeError, ValueError), match=message):
         call(two_by_two())
+
+
+@pytest.mark.parametrize("name", ["cost $ per $x_", "<b>y</b>"])
+def test_a_columns_name_is_never_taken_for_markup(name):
+    posterior = resonant()
+    u, y = (pd.DataFrame({name: signal[:, 0]}) for signal in posterior.records[0])
+    for plot in (plots.prediction, plots.residuals):
+        figure = np.ravel(plot(posterior, u, y))[0].figure
+        figure.canvas.draw()
+        assert not any(name in t.get_text() and t.get_parse_math() for t in figure.findobj(Text))
+    page = posterior.summary({name: posterior.dc_gain()})._repr_html_()
+    assert html.escape(name) in page

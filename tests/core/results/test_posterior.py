@@ -143,6 +143,20 @@ def test_summary_agrees_with_arviz(memory, shift):
     assert_allclose(row[["mean", "sd"]], [chains.mean(), stats.tstd(chains.ravel())])
 
 
+@pytest.mark.filterwarnings("error")
+def test_a_constant_has_no_r_hat_but_chains_stuck_apart_have_a_huge_one(posterior):
+    table = posterior.summary({"D": np.zeros(40), "c": np.full(40, 0.1), "x": np.arange(40) // 20})
+    assert table["r_hat"].isna().tolist() == [True, True, False] and table["r_hat"]["x"] > 1e6
+
+
+def test_responses_in_batches_equal_those_in_one_piece(posterior, monkeypatch):
+    u = posterior.records[0][0]
+    whole = posterior.simulate(u), posterior.markov_parameters(15)
+    monkeypatch.setattr("lti_core._results.draws._BATCH_NUMBERS", 7 * u.size)
+    assert_allclose(posterior.simulate(u), whole[0], 1e-12)
+    assert_allclose(posterior.markov_parameters(15), whole[1], 1e-12)
+
+
 def test_summary_names_each_number(posterior):
     table = posterior.summary()
     assert table.loc["B[2, 1]", "mean"] == pytest.approx(posterior.systems.B[:, 2, 1].mean())
