@@ -161,6 +161,8 @@ def test_the_density_of_fit_compiles_to_one_kernel(prior):
     (call,) = [line for line in entry.splitlines() if " call(" in line]
     assert 'xla_cpu_small_call="true"' in call
     assert " while(" not in entry and "custom-call" not in program
+    # The two that set up the call are all that may stand outside it.
+    assert entry.count(" fusion(") <= 2
 
 
 @pytest.mark.parametrize(("order", "rows"), [(1, 5000), (20, 200)])
