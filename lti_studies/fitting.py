@@ -61,14 +61,16 @@ def model_of(form: str, order: int = 2, **options: Any) -> Any:
 
 def measured_sample(model: Any, u: Any, y: Any, seed: int, **sampler: Any) -> tuple[Any, Row]:
     """The posterior, and a row with its cost, its diagnostics and its first Markov parameters."""
+    # The paper compares the forms under one sampler with fixed settings.
+    plain: dict[str, Any] = {"method": "nuts", "progress": False}
     key = _description(model), len(y)
     if key not in _compiled:
         # A token run on a few rows first, so that the time below holds no compilation.
         few = np.where(np.arange(len(y)) < 25, y, np.nan)
-        lti.sample(model, u, few, chains=1, draws=10, warmup=20, max_tree_depth=1, progress=False)
+        lti.sample(model, u, few, chains=1, draws=10, warmup=20, max_tree_depth=1, **plain)
         _compiled.add(key)
     start = time.process_time()
-    posterior = lti.sample(model, u, y, seed=seed, progress=False, **sampler)
+    posterior = lti.sample(model, u, y, seed=seed, **plain, **sampler)
     seconds, steps = time.process_time() - start, posterior.statistics["n_steps"]
     own = posterior.summary()
     markov = posterior.markov_parameters(2 * model.order + 1)[:, 1:, 0, 0]

@@ -4,17 +4,33 @@ They agree with ArviZ, which takes seconds to import and loads a plotting librar
 """
 
 import numpy as np
-from scipy import special, stats
+from scipy import special
 
 from lti_core._base.ppl import effective_sample_size, gelman_rubin
+
+# The usual thresholds, after Vehtari and others (Bayesian Analysis 16, 2021).
+R_HAT_LIMIT, AMPLE_ESS = 1.01, 400
+# Ours, for the share of divergent draws and for the probability of modes that a chain missed.
+DIVERGENT_SHARE, RIVAL_MASS = 0.001, 0.05
+
+
+def _halves(draws: np.ndarray) -> np.ndarray:
+    half = draws.shape[1] // 2
+    return np.concatenate([draws[:, :half], draws[:, -half:]])
 
 
 def _normal_scores(draws: np.ndarray) -> np.ndarray:
     """Chains cut in half, with each draw replaced by the normal quantile of its rank."""
-    half = draws.shape[1] // 2
-    halves = np.concatenate([draws[:, :half], draws[:, -half:]])
-    ranks = stats.rankdata(halves.reshape(-1, *draws.shape[2:]), axis=0)
-    return special.ndtri((ranks - 3 / 8) / (len(ranks) + 1 / 4)).reshape(halves.shape)
+    halves = _halves(draws)
+    count = len(halves) * halves.shape[1]
+    # scipy.stats ranks too, but takes longer to import than a fit takes to run.
+    table = special.ndtri((np.arange(2, 2 * count + 1) / 2 - 3 / 8) / (count + 1 / 4))
+    scores = np.full((halves[0, 0].size, count), np.nan)
+    for row, values in zip(scores, halves.reshape(count, -1).T, strict=True):
+        if not np.isnan(values).any():
+            _, which, ties = np.unique(values, return_inverse=True, return_counts=True)
+            row[:] = table[2 * np.cumsum(ties) - ties - 1][which]
+    return scores.T.reshape(halves.shape)
 
 
 def r_hat(draws: np.ndarray) -> np.ndarray:
@@ -24,11 +40,29 @@ def r_hat(draws: np.ndarray) -> np.ndarray:
         return np.fmax(*(gelman_rubin(_normal_scores(part)) for part in (draws, folded)))
 
 
+def r_hat_limit(chains: int, draws: int) -> float:
+    """1.01, or what chance alone can give chains this short, if a quarter of their draws count."""
+    freedom = 2 * chains - 1
+    return max(R_HAT_LIMIT, 1 + 4 * (special.chdtri(freedom, 0.001) / freedom - 1) / draws)
+
+
 def bulk_ess(draws: np.ndarray) -> np.ndarray:
     """The bulk effective sample size; zero for stuck chains."""
-    total = draws.shape[0] * draws.shape[1]
+    return _ess(_normal_scores(draws))
+
+
+def tail_ess(draws: np.ndarray) -> np.ndarray:
+    """The lesser effective sample size of the 5 % and 95 % quantiles."""
+    halves = _halves(draws)
+    return np.minimum(
+        *(_ess(1.0 * (halves <= q)) for q in np.quantile(draws, [0.05, 0.95], (0, 1)))
+    )
+
+
+def _ess(halves: np.ndarray) -> np.ndarray:
+    total = halves.shape[0] * halves.shape[1]
     with np.errstate(all="ignore"):
-        size = effective_sample_size(_normal_scores(draws))
+        size = effective_sample_size(halves)
     # Strongly alternating chains make the estimate huge or negative; the cap is ArviZ's.
     cap = total * np.log10(total)
     return np.where(np.isnan(size), 0.0, np.where(size < 0, cap, np.minimum(size, cap)))

@@ -1,13 +1,80 @@
-"""The progress bar of long runs."""
+"""A long run's time budget, its progress bar, and its threads."""
 
 import os
+import threading
+import time
+from collections.abc import Callable, Iterable
+from concurrent.futures import CancelledError, ThreadPoolExecutor
+from typing import Any, Self
 
+import jax
+import numpy as np
 from tqdm import tqdm
 
-_SECONDS_BEFORE_PROGRESS = 10
+_SECONDS_BEFORE_PROGRESS = 3
 
 
-def progress_bar(total: int, unit: str, wanted: bool) -> tqdm:
-    """A bar that shows only once a run has proved slow."""
-    hidden = not wanted or bool(os.environ.get("TQDM_DISABLE"))
-    return tqdm(total=total, unit=unit, delay=_SECONDS_BEFORE_PROGRESS, disable=hidden)
+def core_count() -> int:
+    """The cores that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+class Clock:
+    """Use it in a ``with`` block. Leaving that, as Ctrl-C does, stops the threads at their next tick."""
+
+    def __init__(self, seconds: float = np.inf, progress: bool = False) -> None:
+        self.seconds, self._start = seconds, time.monotonic()
+        self._stopped, self._lock, self._local = (
+            threading.Event(),
+            threading.Lock(),
+            threading.local(),
+        )
+        self._pool = ThreadPoolExecutor(core_count())
+        limit = f" of at most {tqdm.format_interval(seconds)}" if seconds < np.inf else ""
+        self._bar = tqdm(
+            bar_format="{desc}: {n:,} evaluations in {elapsed}" + limit,
+            delay=_SECONDS_BEFORE_PROGRESS,
+            disable=not progress or bool(os.environ.get("TQDM_DISABLE")),
+            leave=False,
+        )
+        self.evaluations = 0
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._stopped.set()
+        self._pool.shutdown(cancel_futures=True)
+        self._bar.close()
+
+    @property
+    def spent(self) -> float:
+        """The share of the budget that is gone."""
+        return (time.monotonic() - self._start) / self.seconds
+
+    def say(self, stage: str) -> None:
+        """Name what the run is doing."""
+        self._bar.set_description_str(stage, refresh=False)
+
+    def tick(self, evaluations: int = 0) -> bool:
+        """Count work done, and say whether there is time for more."""
+        if self._stopped.is_set():
+            raise CancelledError
+        with self._lock:
+            self.evaluations += evaluations
+            self._bar.update(evaluations)
+        return self.spent < 1
+
+    def map(self, function: Callable[..., Any], *arguments: Iterable[Any]) -> list[Any]:
+        """Call the function on all cores. Compiled code and LAPACK release the interpreter's lock."""
+
+        def call(*values: Any) -> Any:
+            self._local.inside = True
+            # The caller's 64-bit mode was checked, but it may be local to the caller's thread.
+            # Wild proposals overflow, and are then refused.
+            with jax.enable_x64(), np.errstate(all="ignore"):
+                return function(*values)
+
+        # A thread that waited for others of the same pool could wait for ever.
+        spread = map if hasattr(self._local, "inside") else self._pool.map
+        return list(spread(call, *arguments))

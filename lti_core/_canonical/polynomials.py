@@ -66,7 +66,7 @@ def from_poles(real: Any, radius: Any, angle: Any) -> Any:
     return xp.stack(product[:-1], axis=-1)
 
 
-def _chains(indices: tuple[int, ...]) -> tuple[list[tuple[int, int]], list[int]]:
+def chain_states(indices: tuple[int, ...]) -> tuple[list[tuple[int, int]], list[int]]:
     """States ``(k, i)`` with the chains aligned at their ends, and the form's order of them."""
     states = [(k, i) for i, length in enumerate(indices) for k in range(length)]
     states.sort(key=lambda state: (state[0] - indices[state[1]], state[1]))
@@ -87,7 +87,7 @@ def from_rotations(indices: tuple[int, ...], turns: Array) -> Array:
     rows are triangular, so one substitution brings it to the form.
     """
     (n, d_y), unit = turns.shape, np.eye(len(turns))
-    states, form_order = _chains(indices)
+    states, form_order = chain_states(indices)
     free, pivots = jnp.zeros((d_y, n)), {}
     for j, state in enumerate(states):
         cosine, sine = _rotation(turns[j])
@@ -114,7 +114,7 @@ def from_rotations(indices: tuple[int, ...], turns: Array) -> Array:
 
 def to_rotations(indices: tuple[int, ...], A: np.ndarray, C: np.ndarray) -> np.ndarray:
     """The inverse of ``from_rotations``, for a stable pair in any coordinates."""
-    states, form_order = _chains(indices)
+    states, form_order = chain_states(indices)
     rows = np.array([C[i] @ np.linalg.matrix_power(A, k) for k, i in states])
     gramian = linalg.solve_discrete_lyapunov(A.T, C.T @ C)
     T = np.linalg.solve(rows, np.linalg.cholesky(rows @ np.linalg.solve(gramian, rows.T)))

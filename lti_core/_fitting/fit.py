@@ -32,6 +32,8 @@ def fit(
     target_accept: float = 0.9,
     max_tree_depth: int = 10,
     progress: bool = True,
+    method: str = "auto",
+    max_seconds: float | None = None,
 ) -> Posterior:
     """Fit a stable linear model to measured data, and answer in the caller's units.
 
@@ -62,9 +64,11 @@ def fit(
         chains: As in ``sample``.
         draws: As in ``sample``.
         warmup: As in ``sample``.
-        target_accept: As in ``sample``, but higher by default: measured data need it.
+        target_accept: As in ``sample``, but higher by default.
         max_tree_depth: As in ``sample``.
         progress: As in ``sample``.
+        method: As in ``sample``.
+        max_seconds: As in ``sample``.
     """
     problem = prepare(
         u,
@@ -89,6 +93,8 @@ def fit(
         target_accept=target_accept,
         max_tree_depth=max_tree_depth,
         progress=progress,
+        method=method,
+        max_seconds=max_seconds,
     )
     unscaled = problem.unscale(scaled)
     verdict = diagnose(unscaled)

@@ -1,5 +1,7 @@
 """Refuse at once a run that is ill-defined, or would take hours or all the memory."""
 
+import math
+
 from lti_core._base.arguments import as_count, as_positive, check_memory
 from lti_core._inference.model import Model
 from lti_core._inference.nuts import DEEPEST_TREE, Settings
@@ -8,6 +10,7 @@ from lti_core._inference.target import Records, padded_length
 MAX_ROWS = 2_000_000
 _MAX_FILTER_BYTES = 2**31
 _MAX_DRAWS = 2_000_000
+_SECONDS_AN_OUTPUT = 120
 
 
 def as_settings(
@@ -24,6 +27,15 @@ def as_settings(
             f"chains × warmup must be at most {_MAX_DRAWS:,}, not {int(chains) * int(warmup):,}."
         )
     return Settings(int(draws), int(warmup), target_accept, depth)
+
+
+def as_budget(max_seconds: float | None, records: Records, draws: int, plain: bool) -> float:
+    """The seconds after which a run stops."""
+    if max_seconds is not None:
+        return math.inf if max_seconds == math.inf else as_positive("max_seconds", max_seconds)
+    rows, outputs = sum(len(y) for _, y in records), records[0][1].shape[1]
+    scale = outputs * max(rows / 5000, 1) * max(draws / 4000, 1)
+    return math.inf if plain else round(_SECONDS_AN_OUTPUT * scale)
 
 
 def check_size(records: Records, order: int) -> None:

@@ -9,7 +9,6 @@ from lti_core import noise as noises
 from lti_core._base.arguments import as_array, as_count, as_positive, as_records, check_choice
 from lti_core._base.ppl import dist
 from lti_core._fitting.limits import check_size
-from lti_core._fitting.sample import assumptions_of
 from lti_core._fitting.screening import channel_names, screen_inputs, screen_outputs
 from lti_core._fitting.units import Units, spread
 from lti_core._inference.canonical_model import CanonicalModel
@@ -62,7 +61,7 @@ class Problem:
             input_level=self.u_level,
             delay=self.delay,
             dt=self.dt,
-            assumptions=replace(assumptions_of(self.model), prior=self.model.prior),
+            assumptions=replace(posterior.assumed, prior=self.model.prior),
         )
 
 

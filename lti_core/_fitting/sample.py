@@ -2,18 +2,14 @@
 
 from typing import Any
 
-import jax
 import numpy as np
-from scipy import special
 
-from lti_core._base.arguments import Seed, as_generator, as_records
-from lti_core._base.progress import progress_bar
+from lti_core._base.arguments import Seed, as_generator, as_records, check_choice
+from lti_core._base.progress import Clock
 from lti_core._base.runtime import warn_once_if_slow
-from lti_core._fitting.limits import as_settings, check_draws, check_size
-from lti_core._inference.bridge import bridge_log_evidence
-from lti_core._inference.chains import Run, run_nuts
+from lti_core._fitting.limits import as_budget, as_settings, check_draws, check_size
 from lti_core._inference.model import Model
-from lti_core._inference.target import Target
+from lti_core._inference.sampling import draw_posterior
 from lti_core._results.assumptions import Assumptions
 from lti_core._results.posterior import Posterior
 
@@ -30,11 +26,15 @@ def sample(
     target_accept: float = 0.8,
     max_tree_depth: int = 10,
     progress: bool = True,
+    method: str = "auto",
+    max_seconds: float | None = None,
 ) -> Posterior:
-    """Sample the posterior of ``model`` with NUTS, in the raw units of ``u`` and ``y``.
+    """Sample the posterior of ``model``, in the raw units of ``u`` and ``y``.
 
-    A search from several starts finds the modes. Chains are shared among them by mass, and
-    each adapts its step size and a dense metric. Check ``diagnostics`` on the result.
+    A model like that of ``fit`` is a linear regression once its noise filter is given. Its linear
+    unknowns are integrated out and drawn exactly, and a population of walkers samples the rest.
+    Any other model gets NUTS, begun at its modes; if a canonical model's chains then disagree,
+    the walkers take over. :doc:`samplers` has the details. Check ``diagnostics`` on the result.
 
     Args:
         model: A ``CanonicalModel`` or a ``StandardModel``.
@@ -43,10 +43,15 @@ def sample(
         seed: An integer or a JAX key.
         chains: How many chains to run.
         draws: Draws kept from each chain.
-        warmup: Draws that each chain spends adapting.
-        target_accept: The acceptance rate to adapt to; higher means smaller steps.
-        max_tree_depth: A draw takes fewer than ``2**max_tree_depth`` gradients.
-        progress: Show a progress bar once a run has taken ten seconds.
+        warmup: Draws that each chain spends adapting. Walkers spend at least as many.
+        target_accept: The acceptance rate that NUTS adapts to; higher means smaller steps.
+        max_tree_depth: A draw of NUTS takes fewer than ``2**max_tree_depth`` gradients.
+        progress: Show progress once a run has taken three seconds.
+        method: ``"auto"``, or ``"nuts"`` for plain NUTS with exactly these settings, which is
+            also what a ``StandardModel`` gets.
+        max_seconds: When to stop a run that has not converged; the verdict then says so. By
+            default 120 for each output, and more in proportion beyond 5,000 rows or 4,000 draws.
+            Plain NUTS has no such limit unless one is given.
     """
     if not isinstance(model, Model):
         raise TypeError(f"model must be a CanonicalModel or a StandardModel, not {model!r}.")
@@ -55,50 +60,30 @@ def sample(
     if all(np.isnan(y).all() for _, y in records):
         raise ValueError("y holds no observation: every value is NaN.")
     settings = as_settings(chains, draws, warmup, target_accept, max_tree_depth)
+    check_choice("method", method, ("auto", "nuts"))
+    plain, chains = method == "nuts" or not model.identifiable, int(chains)
+    seconds = as_budget(max_seconds, records, chains * settings.draws, plain)
     rng = as_generator(seed)
     warn_once_if_slow()
-    weights, parts = zip(*model._components(), strict=True)
-    check_draws(model, len(records), len(parts) * int(chains) * settings.draws)
-    total = len(parts) * chains * (warmup + draws)
-    with progress_bar(total, "draw", progress) as bar:
-        runs = [run_nuts(Target(part, records), chains, settings, rng, bar) for part in parts]
-    return _as_posterior(runs, np.array(weights), rng)
-
-
-def _as_posterior(runs: list[Run], weights: np.ndarray, rng: np.random.Generator) -> Posterior:
-    chains, draws, size = runs[0].z.shape
-    if len(runs) > 1:
-        evidence = [bridge_log_evidence(r.target, r.z, r.statistics["lp"], rng)[0] for r in runs]
-        weights = special.softmax(np.log(weights) + evidence)
-    parts = []
-    for run in runs:
-        instances, log_prior = run.target.instances(run.z.reshape(-1, size))
-        statistics = {name: value.ravel() for name, value in run.statistics.items()}
-        parts.append((instances, {**statistics, "log_likelihood": statistics["lp"] - log_prior}))
-    # Each draw comes from one part of a mixture, chosen by its posterior probability.
-    choice = rng.choice(len(runs), chains * draws, p=weights), np.arange(chains * draws)
-    (systems, parameters), statistics = jax.tree.map(lambda *x: np.stack(x)[choice], *parts)
-    target = runs[0].target
+    check_draws(model, len(records), len(model._components()) * chains * settings.draws)
+    with Clock(seconds, progress) as clock:
+        drawn = draw_posterior(model, records, chains, settings, plain, rng, clock)
     return Posterior(
-        parameters=parameters,
-        systems=systems,
-        statistics=statistics,
+        parameters=drawn.instances.parameters,
+        systems=drawn.instances.system,
+        statistics=drawn.statistics,
         chains=chains,
-        records=tuple(target.records),
-        input_level=np.zeros(target.model.inputs),
-        delay=(0,) * target.model.inputs,
+        records=tuple(records),
+        input_level=np.zeros(model.inputs),
+        delay=(0,) * model.inputs,
         dt=1.0,
-        rival_mass=float(weights @ [run.rival_mass for run in runs]),
-        gradients=sum(run.gradients for run in runs),
-        assumptions=assumptions_of(target.model),
-    )
-
-
-def assumptions_of(model: Model) -> Assumptions:
-    """What the verdict needs to know of a model."""
-    return Assumptions(
-        identifiable=model.identifiable,
-        feedthrough=model.feedthrough is not None,
-        offset=model.offset is not None,
-        at_rest=model._starts_at_rest,
+        rival_mass=drawn.rival_mass,
+        gradients=clock.evaluations,
+        assumptions=Assumptions(
+            identifiable=model.identifiable,
+            feedthrough=model.feedthrough is not None,
+            offset=model.offset is not None,
+            at_rest=model._starts_at_rest,
+            stopped_after=seconds if drawn.cut_short else None,
+        ),
     )

@@ -2,24 +2,28 @@
 
 import warnings
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pandas as pd
 from scipy import special
 
 from lti_core._base.arguments import Seed, as_count, as_generator, as_records
-from lti_core._base.progress import progress_bar
+from lti_core._base.progress import Clock
 from lti_core._base.runtime import warn_once_if_slow
-from lti_core._fitting.problem import prepare
-from lti_core._inference.joint import Joint
+from lti_core._fitting.problem import Problem, prepare
+from lti_core._inference.marginal import Marginal
 from lti_core._inference.model import MAX_ORDER
+from lti_core._inference.population.evidence import Estimate
 from lti_core._results.verdict import FitWarning
 from lti_core.priors import PolePrior
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _MAX_CANDIDATES, _MAX_PARTICLES, _MAX_REPLICATES = 1000, 20_000, 50
 # Poor estimates are mostly too low. One this far behind the best could not catch up.
 _OUT_OF_REACH = 10.0
+_ALWAYS_CAREFUL, _AT_A_TIME = 10, 4
 
 
 def select_order(
@@ -38,7 +42,7 @@ def select_order(
     particles: int = 1000,
     replicates: int = 4,
     progress: bool = True,
-) -> pd.DataFrame:
+) -> "pd.DataFrame":
     """The posterior probability of each order and delay, from the evidence ``p(y | u)``.
 
     Each pair is a candidate with the model and priors of ``fit``, and all are equally probable
@@ -46,9 +50,11 @@ def select_order(
     as the longest delay are left out. Compare log evidences only within one table. If the best
     candidate lies at the edge of those tried, try more.
 
-    The evidence comes from importance sampling, with a proposal that sequential Monte Carlo
-    adapts to the posterior. It needs no Gaussian shape, so an order may be too high. Its error
-    cannot reveal a distant mode that the search for modes missed.
+    The evidence comes from the sampler of ``fit``, by bridge sampling. It needs no Gaussian shape,
+    so an order may be too high. Its error cannot reveal a distant mode that every search missed.
+    The ten most promising candidates, and all that could have more than 0.005 % of the best one's
+    probability, get that care. The others keep the rough value of a first look, and are marked
+    as not ``reliable``.
 
     Args:
         u: The input, ``(T,)`` or ``(T, d_u)``; for several records, a list with one for each.
@@ -63,9 +69,9 @@ def select_order(
         feedthrough: As in ``fit``.
         initial: As in ``fit``.
         rest_input: As in ``fit``.
-        particles: The size of the population; more give a smaller error, in more time.
-        replicates: Independent runs for each candidate, whose spread measures the error.
-        progress: Show a progress bar once a run has taken ten seconds.
+        particles: The scale of the effort; more give a smaller error, in more time.
+        replicates: Independent searches for each candidate, whose chains must agree.
+        progress: Show progress once a run has taken three seconds.
 
     Returns:
         A row for each candidate, best first, with ``order``, ``delay``, ``log_evidence`` (in the
@@ -89,18 +95,48 @@ def select_order(
     problems = [prepare(u, y, n, delay=lag, **options) for n in orders for lag in lags]
 
     warn_once_if_slow()
-    rows, total = [], len(problems) * replicates
-    with progress_bar(total, "run", progress) as bar:
-        for problem in problems:
-            order, delay = problem.model.order, problem.delay
-            rng = np.random.default_rng([entropy, order, *delay])
-            joint = Joint(problem.model, problem.scaled)
-            found = joint.evidence(particles, replicates, rng, bar.update)
-            log_evidence = found.log_value + problem.log_jacobian
-            rows.append((order, delay, log_evidence, found.error, found.reliable))
+    with Clock(progress=progress) as clock:
+        found = _evidences(problems, entropy, particles, replicates, clock)
+    rows = [
+        (
+            problem.model.order,
+            problem.delay,
+            e.log_value + problem.log_jacobian,
+            e.error,
+            e.reliable,
+        )
+        for problem, e in zip(problems, found, strict=True)
+    ]
     table = _as_table(rows)
     _warn_if_unreliable(table, particles)
     return table
+
+
+def _evidences(
+    problems: list[Problem], entropy: int, particles: int, replicates: int, clock: Clock
+) -> list[Estimate]:
+    """A quick look at every candidate, then careful estimates for those that could matter."""
+
+    def look(problem: Problem) -> Marginal:
+        rng = np.random.default_rng([entropy, problem.model.order, *problem.delay])
+        return Marginal(problem.model, problem.scaled, rng, clock)
+
+    clock.say("Screening the candidates")
+    marginals = clock.map(look, problems)
+    found = [marginal.rough for marginal in marginals]
+    jacobians = np.array([problem.log_jacobian for problem in problems])
+    ceilings = jacobians + [marginal.ceiling for marginal in marginals]
+    waiting = sorted(range(len(problems)), key=lambda k: -found[k].log_value - jacobians[k])
+    chosen = waiting[:_ALWAYS_CAREFUL]
+    while chosen:
+        estimates = clock.map(lambda k: marginals[k].estimate(particles, replicates)[0], chosen)
+        for k, estimate in zip(chosen, estimates, strict=True):
+            found[k] = estimate
+            waiting.remove(k)
+        best = np.max(jacobians + [estimate.log_value for estimate in found])
+        # The most promising first, since each may put others out of reach.
+        chosen = [k for k in waiting if ceilings[k] > best - _OUT_OF_REACH][:_AT_A_TIME]
+    return found
 
 
 def _as_candidates(name: str, given: Any, check: Callable[[Any], Any]) -> list[Any]:
@@ -125,7 +161,9 @@ def _as_delay(delay: Any, inputs: int) -> tuple[int, ...]:
     return tuple(as_count("delays", lag, minimum=0) for lag in lags)
 
 
-def _as_table(rows: list[tuple[int, tuple[int, ...], float, float, bool]]) -> pd.DataFrame:
+def _as_table(rows: list[tuple[int, tuple[int, ...], float, float, bool]]) -> "pd.DataFrame":
+    import pandas as pd
+
     orders, delays, log_evidence, errors, reliable = zip(*rows, strict=True)
     probability = special.softmax(log_evidence)
     # The delta method: d log p_i = d log Z_i - Σ_j p_j d log Z_j.
@@ -143,7 +181,7 @@ def _as_table(rows: list[tuple[int, tuple[int, ...], float, float, bool]]) -> pd
     return pd.DataFrame(columns).sort_values("log_evidence", ascending=False, ignore_index=True)
 
 
-def _warn_if_unreliable(table: pd.DataFrame, particles: int) -> None:
+def _warn_if_unreliable(table: "pd.DataFrame", particles: int) -> None:
     near = table["log_evidence"] > table["log_evidence"].max() - _OUT_OF_REACH
     names = [
         f"order {row.order} with delay {row.delay} (error {row.log_evidence_error:.2f})"

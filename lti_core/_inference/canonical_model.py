@@ -20,7 +20,7 @@ from lti_core.priors._entries import check_entry_prior, draw_entries
 from lti_core.priors._pole_prior import site_names
 
 # Wide enough for time constants of thousands of samples.
-_ROTATION_SCALE = 1.5
+ROTATION_SCALE = 1.5
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -86,7 +86,7 @@ class CanonicalModel(Model):
     def draw_dynamics(self, draw: Draw, parameters: dict[str, Array]) -> tuple[Array, Array, Array]:
         n = self.order
         if self.indices is not None:
-            spread = dist.Normal(0.0, _ROTATION_SCALE).expand((n, self.outputs))
+            spread = dist.Normal(0.0, ROTATION_SCALE).expand((n, self.outputs))
             parameters["F"] = from_rotations(self.indices, draw("F_rotation", spread))
             A, C = index_form_pair(self.indices, parameters["F"])
             return A, draw_entries(draw, "B", self.numerator, (n, self.inputs)), C

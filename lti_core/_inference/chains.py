@@ -1,15 +1,12 @@
 """Find the modes of one target, then run chains of NUTS on all cores."""
 
-import os
-import threading
-from collections.abc import Callable
-from concurrent.futures import CancelledError, ThreadPoolExecutor
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
-from scipy import special, stats
+from scipy import special
 
+from lti_core._base.progress import Clock
 from lti_core._inference.modes import Mode, find_modes
 from lti_core._inference.nuts import Chain, Settings, compile_sampler, run_chain
 from lti_core._inference.target import Target
@@ -22,56 +19,44 @@ class Run(NamedTuple):
     z: np.ndarray
     statistics: dict[str, np.ndarray]
     rival_mass: float
-    gradients: int
+    cut_short: bool
 
 
 def run_nuts(
-    target: Target, chains: int, settings: Settings, rng: np.random.Generator, bar: Any = None
+    target: Target,
+    chains: int,
+    settings: Settings,
+    rng: np.random.Generator,
+    clock: Clock,
+    share: float = np.inf,
 ) -> Run:
-    """Mode search and chains for one target. The result does not depend on the core count."""
-    stopped, lock = threading.Event(), threading.Lock()
+    """Mode search and chains, within this share of the time. The core count changes nothing."""
 
-    def advance(count: int) -> None:
-        if stopped.is_set():
-            raise CancelledError
-        if bar is not None:
-            with lock:
-                bar.update(count)
+    def advance(gradients: int) -> bool:
+        clock.tick(gradients)
+        return clock.spent < share
 
-    def in_float64(function: Callable[..., Any], *arguments: Any) -> Any:
-        # The caller's 64-bit mode was checked, but it may be local to the caller's thread.
-        with jax.enable_x64():
-            return function(target, *arguments)
+    def find() -> list[Mode]:
+        modes = find_modes(target, rng)
+        # The draws will need this compiled too, and the sampler takes longer.
+        target.instances(modes[0].z[None, :])
+        return modes
 
     def run(start: int, seed: int) -> Chain:
-        return in_float64(run_chain, modes[start], settings, seed, advance)
+        return run_chain(target, modes[start], settings, seed, advance)
 
-    # Compiling and compiled code release the interpreter's lock, so threads fill the cores.
-    with ThreadPoolExecutor(min(chains, _core_count())) as pool:
-        try:
-            compiled = pool.submit(in_float64, compile_sampler)
-            modes = find_modes(target, rng)
-            # The draws will need this compiled too, and the sampler takes longer.
-            target.instances(modes[0].z[None, :])
-            compiled.result()
-            shares = special.softmax([mode.log_mass for mode in modes])
-            starts = np.searchsorted(np.cumsum(shares), (np.arange(chains) + 0.5) / chains)
-            cost, seeds = target.gradients, rng.integers(2**63, size=chains)
-            done = list(pool.map(run, starts, seeds))
-        finally:
-            stopped.set()
+    modes = clock.map(lambda job: job(), [lambda: compile_sampler(target), find])[1]
+    clock.tick(target.gradients)
+    shares = special.softmax([mode.log_mass for mode in modes])
+    starts = np.searchsorted(np.cumsum(shares), (np.arange(chains) + 0.5) / chains)
+    done = clock.map(run, starts, rng.integers(2**63, size=chains))
     z = np.stack([chain.z for chain in done])
     statistics = jax.tree.map(lambda *parts: np.stack(parts), *(c.statistics for c in done))
-    cost += sum(chain.warmup_gradients for chain in done) + int(statistics["n_steps"].sum())
-    return Run(target, z, statistics, _rival_mass(modes, shares, z), cost)
-
-
-def _core_count() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return Run(target, z, statistics, _rival_mass(modes, shares, z), not advance(0))
 
 
 def _rival_mass(modes: list[Mode], shares: np.ndarray, z: np.ndarray) -> float:
     """The Laplace share of the lesser modes that some chain never came near."""
-    near = np.sqrt(stats.chi2.ppf(0.999, z.shape[-1]))
+    near = np.sqrt(special.chdtri(z.shape[-1], 0.001))
     missed = [any(mode.distance(chain).min() > near for chain in z) for mode in modes[1:]]
     return float(shares[1:] @ np.array(missed, float))

@@ -6,7 +6,8 @@ from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, optimize
+import scipy
+from scipy import linalg
 
 from lti_core._inference.starts import guesses
 from lti_core._inference.target import Target
@@ -116,7 +117,9 @@ def _descend(
 
         options = {"maxiter": _STEPS_A_ROUND, "gtol": _SETTLED, "ftol": 0.0, "maxcor": 20}
         origin = np.zeros(root.shape[1])
-        result = optimize.minimize(objective, origin, jac=True, method="L-BFGS-B", options=options)
+        result = scipy.optimize.minimize(
+            objective, origin, jac=True, method="L-BFGS-B", options=options
+        )
         z, gain, potential = z + root @ result.x, potential - result.fun, result.fun
         if _is_known(z, known) or (rounds == 1 and not remaining):
             break

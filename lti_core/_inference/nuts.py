@@ -15,8 +15,9 @@ from lti_core._inference.modes import Mode
 from lti_core._inference.target import Data, Layout, Target
 
 DEEPEST_TREE = 12
-# Draws in one compiled call. Any number of draws reuses it, and Ctrl-C gets a turn between calls.
-_CHUNK = 250
+# The most that one compiled call does: draws, and gradients × rows × unknowns. Any number of draws
+# reuses the call, and Ctrl-C gets a turn between calls.
+_CHUNK, _WORK_A_CALL = 250, 50_000_000
 # Shares of the warm-up; the coordinates are re-estimated after each window but the last.
 _WINDOWS = (0.15, 0.25, 0.4, 0.2)
 _STATISTICS = ("lp", "energy", "acceptance_rate", "diverging", "n_steps", "step_size")
@@ -43,13 +44,15 @@ def compile_sampler(target: Target) -> None:
     """Compile what ``run_chain`` needs, by asking for no draws."""
     origin, rng = np.zeros(target.size), np.random.default_rng(0)
     carry = _first_carry(0.0, origin, 1.0)
-    _draw(target, (origin, np.eye(target.size)), np.ones(4), 0, rng, carry)
+    _draw(
+        target, (origin, np.eye(target.size)), np.ones(4), (0, 0), _randomness(target, rng), carry
+    )
 
 
 def run_chain(
-    target: Target, mode: Mode, settings: Settings, seed: int, advance: Callable[[int], Any]
+    target: Target, mode: Mode, settings: Settings, seed: int, advance: Callable[[int], bool]
 ) -> Chain:
-    """Start near ``mode``, adapt, and draw; ``advance`` is told of each finished chunk."""
+    """Start near ``mode``, adapt, and draw; ``advance`` counts gradients, and says if time remains."""
     rng, root, size = np.random.default_rng(seed), mode.root, target.size
     z, step_size, cost = _scatter(target, mode, rng), 0.5, 0.0
 
@@ -57,12 +60,18 @@ def run_chain(
         potential, gradient = target.value_and_gradient(z)
         state, adapter = _first_carry(potential, root.T @ gradient, step_size)
         knobs = np.array([step_size, adapt, settings.target_accept, settings.max_tree_depth])
+        knobs[3] = knobs[3] if advance(0) else 1
         rows = []
         for start in range(0, count, _CHUNK):
-            todo = int(min(_CHUNK, count - start))
-            state, adapter, table = _draw(target, (z, root), knobs, todo, rng, (state, adapter))
-            rows.append(table[:todo])
-            advance(todo)
+            done, todo, randomness = 0, int(min(_CHUNK, count - start)), _randomness(target, rng)
+            while done < todo:
+                arguments = (z, root), knobs, (done, todo), randomness, (state, adapter)
+                reached, state, adapter, table = _draw(target, *arguments)
+                rows.append(table[done:reached])
+                # Out of time, the chain is filled with the cheapest draws there are.
+                if not advance(int(rows[-1][:, -2].sum())):
+                    knobs[3] = 1
+                done = int(reached)
         white, gradients, statistics = np.split(np.vstack(rows), [size, 2 * size], axis=1)
         return white, gradients, dict(zip(_STATISTICS, statistics.T, strict=True)), adapter[1]
 
@@ -85,11 +94,22 @@ def _first_carry(potential: float, gradient: np.ndarray, step_size: float) -> tu
     return state, (*np.zeros(3), np.int64(0), np.log(10 * step_size))
 
 
-def _draw(
-    target: Target, frame: Any, knobs: np.ndarray, count: int, rng: np.random.Generator, carry: Any
-) -> Any:
+def _randomness(target: Target, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
     momenta, keys = rng.normal(size=(_CHUNK, target.size)), rng.integers(2**32, size=(_CHUNK, 2))
-    arguments = frame, knobs, np.int64(count), (momenta, keys.astype(np.uint32)), *carry
+    return momenta, keys.astype(np.uint32)
+
+
+def _draw(
+    target: Target,
+    frame: Any,
+    knobs: np.ndarray,
+    rows: tuple[int, int],
+    randomness: Any,
+    carry: Any,
+) -> Any:
+    work = sum(len(y) for _, y in target.records) * target.size
+    limits = np.array([*rows, _WORK_A_CALL // work + 1], np.int64)
+    arguments = frame, knobs, limits, randomness, *carry
     return jax.device_get(_draw_chunk(target.layout, target.data, *arguments))
 
 
@@ -128,7 +148,7 @@ def _draw_chunk(
     data: Data,
     frame: tuple[Array, Array],
     knobs: Array,
-    count: Array,
+    limits: Array,
     randomness: tuple[Array, Array],
     state: Any,
     adapter: Any,
@@ -141,8 +161,8 @@ def _draw_chunk(
     )
     _, update_adapter = dual_averaging()
 
-    def transition(i: Array, carry: Any) -> Any:
-        (white, potential, gradient), adapter, table = carry
+    def transition(carry: Any) -> Any:
+        i, allowance, (white, potential, gradient), adapter, table = carry
         step_size = jnp.where((adapt > 0) & (adapter[3] > 0), jnp.exp(adapter[0]), fixed_step)
         tree = build_tree(
             leapfrog,
@@ -159,7 +179,12 @@ def _draw_chunk(
         statistics = jnp.array([-potential, energy, accept, tree.diverging, steps, step_size])
         row = jnp.concatenate([white, gradient, statistics])
         table = jax.lax.dynamic_update_index_in_dim(table, row, i, 0)
-        return (white, potential, gradient), update_adapter(target_accept - accept, adapter), table
+        adapter = update_adapter(target_accept - accept, adapter)
+        return i + 1, allowance - steps, (white, potential, gradient), adapter, table
 
     table = jnp.zeros((_CHUNK, 2 * len(centre) + len(_STATISTICS)))
-    return jax.lax.fori_loop(0, count, transition, (state, adapter, table))
+    start = limits[0], limits[2], state, adapter, table
+    reached, _, *rest = jax.lax.while_loop(
+        lambda carry: (carry[0] < limits[1]) & (carry[1] > 0), transition, start
+    )
+    return reached, *rest

@@ -20,7 +20,6 @@ from lti_core._likelihood.fast_filter import Span, observed_span
 Records = list[tuple[np.ndarray, np.ndarray]]
 # Records are padded to this length times a power of four, so that few lengths compile.
 _SHORTEST_PADDING = 512
-_BATCH = 1000
 # The search for modes and the sampler hold dense matrices of this size.
 _MOST_UNKNOWNS = 5000
 
@@ -129,16 +128,16 @@ class Target:
 
     def log_densities(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The log prior and the log-likelihood at each row of ``points``."""
-        return _in_batches(lambda z: _log_densities(self.layout, z, self.data), points)
+        return _in_batches(lambda z: _log_densities(self.layout, z, self.data), points, 64)
 
     def instances(self, points: np.ndarray) -> tuple[Instance, np.ndarray]:
         """Systems and parameters, and the log prior, at each row of ``points``."""
-        return _in_batches(lambda z: _instances(self.layout, z), points)
+        return _in_batches(lambda z: _instances(self.layout, z), points, 1000)
 
 
-def _in_batches(function: Any, points: np.ndarray) -> Any:
+def _in_batches(function: Any, points: np.ndarray, size: int) -> Any:
     """Apply a compiled function to batches of one size, so that any count compiles once."""
-    filled = np.resize(points, (-(-len(points) // _BATCH), _BATCH, points.shape[1]))
+    filled = np.resize(points, (-(-len(points) // size), size, points.shape[1]))
     results = [function(batch) for batch in filled]
     return jax.tree.map(lambda *parts: np.concatenate(parts)[: len(points)], *results)
 

@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax import Array
-from scipy import linalg, optimize
+from scipy import linalg
 
 from lti_core._base.arguments import as_array, as_count, as_record, is_traced
 from lti_core._base.linalg import symmetrize
@@ -124,7 +125,7 @@ def _climb(expand: Any, start: np.ndarray, max_steps: int) -> tuple[np.ndarray, 
             return np.inf, np.zeros(len(x)), np.eye(len(x))
         return float(value), gradient / scale, hessian / np.outer(scale, scale)
 
-    result = optimize.minimize(
+    result = scipy.optimize.minimize(
         lambda x: scaled(x)[:2],
         np.zeros(len(start)),
         jac=True,

@@ -4,7 +4,6 @@ import re
 import warnings
 
 import numpy as np
-import pandas as pd
 
 from lti_core._reading.cells import CLOCK, Column, is_missing, is_stamp
 
@@ -59,6 +58,8 @@ def _check_read(column: Column, seconds: np.ndarray, problem: str) -> None:
 
 def _seconds(texts: list[str], date_format: str | None = None) -> np.ndarray:
     """Seconds since the earliest stamp, with NaN where a stamp cannot be read."""
+    import pandas as pd
+
     series = pd.Series(texts, dtype=object)
     if date_format is None:
         # The general parser is slow, and would swap an impossible month with the day.

@@ -23,6 +23,8 @@ class Assumptions:
     """Whether the fitted records began at rest, whatever ``P0`` says of new ones."""
     prior: PolePrior | None = None
     """A prior on the poles, whose range the verdict should question."""
+    stopped_after: float | None = None
+    """The time budget in seconds, if the sampler ran out of it."""
 
     @classmethod
     def of_version_1(cls, names: Collection[str], P0: Any) -> Self:

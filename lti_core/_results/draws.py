@@ -5,11 +5,10 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from operator import itemgetter
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import jax
 import numpy as np
-import pandas as pd
 
 from lti_core._base.arguments import (
     Seed,
@@ -26,6 +25,9 @@ from lti_core._systems import invariants
 from lti_core._systems.state_space import StateSpace
 
 _BATCH_NUMBERS = 2**24
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -51,7 +53,7 @@ class Draws:
     rival_mass: float
     """An estimate of the probability in lesser modes that some chain did not reach."""
     gradients: int
-    """How many gradients the mode search, the warm-up and the draws took."""
+    """How often the whole run evaluated the density: with its gradient, if NUTS did."""
     assumptions: Assumptions | None = None
     """What the model assumed, if the maker of the draws says so; read it through ``assumed``.
 
@@ -216,11 +218,13 @@ class Draws:
     def _drive(self, u: np.ndarray) -> np.ndarray:
         return responses.delayed(u, self.delay, u[0]) - self.input_level
 
-    def summary(self, quantities: dict[str, Any] | None = None) -> pd.DataFrame:
+    def summary(self, quantities: dict[str, Any] | None = None) -> "pd.DataFrame":
         """Mean, spread, 90 % interval, bulk ESS and R-hat, with a row for each number.
 
         ``quantities`` maps names to real arrays ``(draws, ...)``; by default it is ``parameters``.
         """
+        import pandas as pd
+
         quantities = self.parameters if quantities is None else quantities
         if not isinstance(quantities, dict) or not quantities:
             raise ValueError("quantities must be a dict from names to arrays (draws, ...).")

@@ -2,7 +2,7 @@
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy import stats
+from scipy import special
 
 from lti_core._likelihood.responses import delayed
 from lti_core._results.draws import Draws
@@ -135,6 +135,9 @@ def _explained(
 ) -> float:
     """The share that the larger regression gains beyond chance; 0 unless an F test is sure."""
     added, left = large[1] - small[1], rows - large[1]
-    if added < 1 or stats.f.sf((small[0] / large[0] - 1) * left / added, added, left) >= level:
+    if (
+        added < 1
+        or special.fdtrc(added, left, max(small[0] / large[0] - 1, 0) * left / added) >= level
+    ):
         return 0.0
     return 1 - large[0] / left / (small[0] / (rows - small[1]))

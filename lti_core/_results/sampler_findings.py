@@ -1,13 +1,18 @@
 """Whether the sampler has explored the posterior."""
 
 import numpy as np
-from scipy import stats
 
-from lti_core._base.convergence import bulk_ess, r_hat
+from lti_core._base.convergence import (
+    AMPLE_ESS,
+    DIVERGENT_SHARE,
+    RIVAL_MASS,
+    bulk_ess,
+    r_hat,
+    r_hat_limit,
+)
 from lti_core._results.draws import Draws
 
-_R_HAT, _AMPLE_ESS, _LEAST_ESS = 1.01, 400, 100
-_DIVERGENT_SHARE, _RIVAL_MASS = 0.001, 0.05
+_LEAST_ESS = 100
 
 
 def convergence(posterior: Draws, quantities: list[np.ndarray]) -> tuple[float, float]:
@@ -18,12 +23,6 @@ def convergence(posterior: Draws, quantities: list[np.ndarray]) -> tuple[float, 
     return np.inf if np.isnan(worst) else float(worst), float(bulk_ess(draws).min())
 
 
-def _r_hat_limit(chains: int, draws: int) -> float:
-    """1.01, or what chance alone can give chains this short, if a quarter of their draws count."""
-    freedom = 2 * chains - 1
-    return max(_R_HAT, 1 + 4 * (stats.chi2.isf(0.001, freedom) / freedom - 1) / draws)
-
-
 def sampler_problems(
     posterior: Draws, worst: float, least: float, divergences: int, remedy: str
 ) -> list[str]:
@@ -31,14 +30,22 @@ def sampler_problems(
     total, problems = len(posterior), []
     # In standard form the search finds many copies of one system, which are no rivals.
     standard = not posterior.assumed.identifiable
-    if posterior.rival_mass > _RIVAL_MASS and not standard:
+    if posterior.rival_mass > RIVAL_MASS and not standard:
         problems.append(
             "The posterior has rival modes: other models explain the data too, hold roughly "
             f"{posterior.rival_mass:.0%} of the probability, and were missed by some chains. "
             f"{remedy} a pole prior that says what you know, or more data."
         )
-    limit = _r_hat_limit(posterior.chains, total // posterior.chains)
-    if worst > limit or least < min(_AMPLE_ESS, total / 10):
+    limit = r_hat_limit(posterior.chains, total // posterior.chains)
+    unmixed = worst > limit or least < min(AMPLE_ESS, total / 10)
+    if posterior.assumed.stopped_after is not None:
+        found = "have not converged" if unmixed else "may not have converged"
+        problems.append(
+            f"The chains {found}: the sampler stopped at its budget of "
+            f"{posterior.assumed.stopped_after:g} seconds. R-hat is {worst:.3f}, and {total} draws "
+            f"are worth {least:.0f} independent ones. {remedy} a larger max_seconds."
+        )
+    elif unmixed:
         advice = f"{remedy} more warmup and more draws."
         if standard:
             response = posterior.markov_parameters(2 * posterior.systems.order + 1)[:, 1:]
@@ -56,7 +63,7 @@ def sampler_problems(
             f"There are too few draws to trust an interval or to judge convergence: {total} "
             f"draws are worth {least:.0f} independent ones. Raise draws."
         )
-    if divergences > max(1, _DIVERGENT_SHARE * total):
+    if divergences > max(1, DIVERGENT_SHARE * total):
         problems.append(
             f"{divergences} of {total} draws ended in a divergence, so the sampler may have "
             f"missed a narrow part of the posterior. {remedy} target_accept=0.99."

@@ -8,7 +8,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy.special import logit
+from scipy.special import expit, log_expit, logit
 
 from lti_core._base.ppl import Draw, FixedBeta, dist
 from lti_core._canonical.polynomials import from_poles
@@ -38,8 +38,7 @@ class Split(PolePrior):
 
     def log_coefficient_density(self, a: Any) -> Any:
         xp, order = a.__array_namespace__(), a.shape[-1]
-        shift = np.broadcast_to(np.eye(order)[1:], (*a.shape[:-1], order - 1, order))
-        poles = xp.linalg.eigvals(xp.concat([shift, -a[..., None, :]], axis=-2))
+        poles = _roots(a)
         is_real = poles.imag == 0
         # Stand-ins keep the branch that is not taken, and its gradient, finite.
         real = xp.where(is_real, poles.real, 0.5)
@@ -54,11 +53,33 @@ class Split(PolePrior):
         each = xp.where(is_real, self.real.log_pole_density(real), pair)
         i, j = np.triu_indices(order, 1)
         vandermonde = xp.log(xp.abs(poles[..., i] - poles[..., j])).sum(axis=-1)
-        orderings = math.lgamma(self.real_count + 1) + math.lgamma(
-            (order - self.real_count) / 2 + 1
-        )
+        orderings = self._log_orderings(order)
         supported = inside.all(axis=-1) & (is_real.sum(axis=-1) == self.real_count)
         return xp.where(supported, orderings + each.sum(axis=-1) - vandermonde, -np.inf)
+
+    def _logits_of(self, a: np.ndarray) -> np.ndarray:
+        """For a batch in the support: the logits of the poles' quantiles, each kind in order."""
+        poles = _roots(a).astype(complex)
+        poles = np.take_along_axis(poles, np.argsort(np.abs(poles.imag), axis=1), axis=1)
+        real, paired = poles[:, : self.real_count].real, poles[:, self.real_count :: 2]
+        first, second = self.pairs.quantiles_of(np.abs(paired), np.abs(np.angle(paired)))
+        second = np.take_along_axis(second, np.argsort(first, axis=1), axis=1)
+        return logit(np.hstack([np.sort(self.real.quantile_of(real)), np.sort(first), second]))
+
+    def _at_logits(self, z: np.ndarray) -> np.ndarray:
+        """The inverse of ``_logits_of``; NaN where they are out of order."""
+        real, first, second = np.split(
+            expit(z), [self.real_count, (self.real_count + z.shape[1]) // 2], 1
+        )
+        ordered = (np.diff(real) > 0).all(axis=1) & (np.diff(first) > 0).all(axis=1)
+        return np.where(ordered[:, None], self._from_quantiles(real, first, second), np.nan)
+
+    def _log_logit_density(self, z: np.ndarray) -> np.ndarray:
+        """The prior's log density in those coordinates."""
+        return self._log_orderings(z.shape[1]) + np.sum(log_expit(z) + log_expit(-z), axis=1)
+
+    def _log_orderings(self, order: int) -> float:
+        return math.lgamma(self.real_count + 1) + math.lgamma((order - self.real_count) / 2 + 1)
 
     def draw_coefficients(self, draw: Draw, name: str, order: int) -> Array:
         pairs = (order - self.real_count) // 2
@@ -118,6 +139,12 @@ class IndependentPoles(PolePrior):
 
     def locate_sites(self, name: str, a: np.ndarray) -> dict[str, np.ndarray]:
         return self.split_poles(len(a)).locate_sites(name, a)
+
+
+def _roots(a: Any) -> Any:
+    xp, order = a.__array_namespace__(), a.shape[-1]
+    shift = np.broadcast_to(np.eye(order)[1:], (*a.shape[:-1], order - 1, order))
+    return xp.linalg.eigvals(xp.concat([shift, -a[..., None, :]], axis=-2))
 
 
 def _draw_ordered(draw: Draw, name: str, count: int) -> Array:

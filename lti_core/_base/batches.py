@@ -1,0 +1,50 @@
+"""Linear algebra on batches of small NumPy matrices, of which some may be singular."""
+
+from typing import Any
+
+import numpy as np
+
+
+def cholesky(matrices: np.ndarray) -> np.ndarray:
+    """Lower triangular roots, with NaN in those of matrices that are not positive definite."""
+    try:
+        return np.linalg.cholesky(matrices)
+    except np.linalg.LinAlgError:
+        root = np.zeros_like(matrices)
+        for k in range(matrices.shape[-1]):
+            column = matrices[..., k:, k] - (root[..., k:, :k] @ root[..., k, :k, None])[..., 0]
+            root[..., k:, k] = column / np.sqrt(column[..., :1])
+        return root
+
+
+def solve(matrices: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """``matrices⁻¹ right``, with NaN where a matrix is singular."""
+    try:
+        return np.linalg.solve(matrices, right)
+    except np.linalg.LinAlgError:
+        singular = (np.linalg.slogdet(matrices)[0] == 0)[..., None, None]
+        safe = np.where(singular, np.eye(matrices.shape[-1]), matrices)
+        return np.where(singular, np.nan, np.linalg.solve(safe, right))
+
+
+def eigenvalues(matrices: np.ndarray) -> np.ndarray:
+    """Complex eigenvalues, with NaN for a matrix that is not finite."""
+    finite = np.isfinite(matrices).all(axis=(-2, -1))[..., None]
+    return (
+        np.where(finite, np.linalg.eigvals(np.where(finite[..., None], matrices, 0)), np.nan) + 0j
+    )
+
+
+def diagonal(matrices: np.ndarray) -> np.ndarray:
+    """The diagonal of each matrix."""
+    return np.diagonal(matrices, axis1=-2, axis2=-1)
+
+
+def flat(batch: np.ndarray) -> np.ndarray:
+    """One row for each member of the batch."""
+    return batch.reshape(len(batch), batch[:1].size)
+
+
+def log_normal(values: np.ndarray, spread: Any = 1.0) -> np.ndarray:
+    """For each member, the log density of its entries as independent, centred Gaussians."""
+    return -np.sum(flat(values / spread) ** 2 + np.log(2 * np.pi * spread**2), axis=1) / 2

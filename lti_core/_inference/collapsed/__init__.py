@@ -1,0 +1,1 @@
+"""The posterior of ``fit``, with every unknown that enters linearly integrated out."""

@@ -1,0 +1,169 @@
+"""Metropolis moves for a whole population, and the choice among them.
+
+Each chart has three: a *jump* to a fresh draw from a mixture fitted to earlier points, a *slide*
+part of the way to such a draw, and a *step* by the difference between two earlier points.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from lti_core._inference.population.mixture import Proposal, fit_mixture
+from lti_core._inference.population.space import Chart, Points, Space
+
+JUMP, SLIDE, STEP = range(3)
+_ACCEPTANCE = {SLIDE: 0.3, STEP: 0.2}
+_NOT_STANDARD = 0.1
+# On one hill a jump leans to the far side, which cancels the correlation that refusals leave.
+_REBOUND = -0.2
+EASY = 0.6
+_EXPLORING, _FORGETTING = 0.15, 0.3
+
+
+class Guide:
+    """Earlier points, worth ``effective`` independent ones, and mixtures fitted to them on demand."""
+
+    def __init__(
+        self, space: Space, points: Points, effective: float, rng: np.random.Generator
+    ) -> None:
+        self.charts, self._points, self.effective = space.charts, points, effective
+        ordered = np.sort(points.watched, axis=0)
+        self.spreads = (ordered[-1 - len(ordered) // 6] - ordered[len(ordered) // 6]) / 2 + 1e-300
+        self._fitted: dict[int, tuple[np.ndarray, Proposal] | None] = {}
+        self._seed = rng.integers(2**32)
+
+    def in_chart(self, index: int) -> tuple[np.ndarray, Proposal] | None:
+        """The points' modelled coordinates and the proposal, unless the chart misses most of them."""
+        if index not in self._fitted:
+            self._fitted[index] = self._fit(
+                self.charts[index], np.random.default_rng([self._seed, index])
+            )
+        return self._fitted[index]
+
+    def _fit(self, chart: Chart, rng: np.random.Generator) -> tuple[np.ndarray, Proposal] | None:
+        z = chart.read(self._points)[0]
+        z = z[np.isfinite(z).all(axis=1)]
+        if 2 * len(z) <= len(self._points.x):
+            return None
+        # Where a prior binds, or at a high temperature, a standard coordinate needs a model too.
+        variances = z.var(axis=0)
+        divergences = (z.mean(axis=0) ** 2 + variances - 1 - np.log(variances)) / 2
+        modelled = (np.arange(chart.size) < chart.size - chart.standard) | (
+            divergences > _NOT_STANDARD + 10 / len(z)
+        )
+        return z[:, modelled], Proposal(
+            chart, modelled, fit_mixture(z[:, modelled], self.effective, rng)
+        )
+
+
+class Sweep(NamedTuple):
+    """The population after one move of each point, with each move's chance and size."""
+
+    points: Points
+    acceptance: np.ndarray
+    sizes: np.ndarray
+
+
+class Mover:
+    """Makes moves, and favours the kinds that carry the slowest quantities furthest."""
+
+    def __init__(self, space: Space, easy: float) -> None:
+        self.easy = easy
+        """If the first chart's jumps are taken this often, nothing else needs trying."""
+        self.kinds = [(chart, move) for chart in range(len(space.charts)) for move in range(3)]
+        self.sizes, self.rates = np.full(len(self.kinds), 0.5), np.zeros(len(self.kinds))
+        self._progress: dict[int, np.ndarray] = {}
+        self._outcomes: dict[int, list[np.ndarray]] = {}
+
+    @property
+    def is_easy(self) -> bool:
+        """Whether jumps in the first chart suffice."""
+        return bool(self.rates[0] > self.easy)
+
+    def plan(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        """The kinds of the next sweeps; those that have never been tried come first."""
+        kinds = len(self.kinds)
+        if self.is_easy:
+            return np.zeros(count, int)
+        if untried := [k for k in range(kinds) if k not in self._progress]:
+            return np.resize(untried + list(self._progress), count)
+        gains = np.array([self._progress[k] for k in range(kinds)]) + 1e-6
+        shares = np.ones(kinds)
+        # Towards the shares that minimise the summed times that the quantities take to mix.
+        for _ in range(8):
+            shares *= gains @ (shares @ gains) ** -2.0
+            shares /= shares.sum()
+        ladder = np.cumsum((1 - _EXPLORING) * shares + _EXPLORING / kinds)[:-1]
+        return rng.permutation(np.searchsorted(ladder, (np.arange(count) + rng.random()) / count))
+
+    def adapt(self) -> None:
+        """Learn from the sweeps since the last call. In between, the moves stay as they are."""
+        for kind, outcomes in self._outcomes.items():
+            rate, *moved = np.mean(outcomes, axis=0)
+            kept = (1 - _FORGETTING) ** len(outcomes)
+            self._progress[kind] = kept * self._progress.get(kind, np.array(moved)) + (
+                1 - kept
+            ) * np.array(moved)
+            self.rates[kind], move = rate, self.kinds[kind][1]
+            if move != JUMP:
+                change = np.exp(3 * (rate - _ACCEPTANCE[move]))
+                self.sizes[kind] = np.clip(self.sizes[kind] * change, 1e-3, 1.0)
+        self._outcomes.clear()
+
+    def sweep(
+        self,
+        kind: int,
+        points: Points,
+        guide: Guide,
+        rng: np.random.Generator,
+        log_target: Callable[[Points], np.ndarray] = lambda points: points.log_density,
+    ) -> Sweep:
+        """Propose one move of this kind for each point, and take it by Metropolis' rule."""
+        (index, move), count = self.kinds[kind], len(points.x)
+        chart, fitted = guide.charts[index], guide.in_chart(index)
+        sizes = np.minimum(self.sizes[kind] * np.exp(0.6 * rng.normal(size=count)), 1.0)
+        done = Sweep(points, np.zeros(count), np.ones(count) if move == JUMP else sizes)
+        if fitted is not None:
+            z, log_volume = chart.read(points)
+            proposed, log_odds = _propose(move, z, sizes[:, None], fitted, not guide.effective, rng)
+            new, new_log_volume = chart.place(proposed)
+            log_odds += log_target(new) + new_log_volume - log_target(points) - log_volume
+            possible = np.isfinite(log_odds + new.log_density)
+            acceptance = np.where(possible, np.exp(np.minimum(log_odds, 0)), 0.0)
+            done = Sweep(points.where(rng.random(count) < acceptance, new), acceptance, done.sizes)
+        moved = np.minimum(((done.points.watched - points.watched) / guide.spreads) ** 2, 4)
+        self._outcomes.setdefault(kind, []).append(
+            np.r_[done.acceptance.mean(), moved.mean(axis=0)]
+        )
+        return done
+
+
+def _propose(
+    move: int,
+    z: np.ndarray,
+    sizes: np.ndarray,
+    fitted: tuple[np.ndarray, Proposal],
+    one_hill: bool,
+    rng: np.random.Generator,
+) -> tuple[np.ndarray, np.ndarray]:
+    """New coordinates, and the log of the chance of proposing the way back over that of this way."""
+    earlier, (_, modelled, mixture) = fitted
+    old, standard, proposed = z[:, modelled], z[:, ~modelled], np.empty_like(z)
+    if move == JUMP:
+        kept = np.full_like(sizes, _REBOUND * one_hill)
+        new = mixture.slide(old, kept, rng) if one_hill else mixture.draw(len(z), rng)
+    else:
+        kept = np.sqrt(1 - np.minimum(sizes * rng.exponential(size=sizes.shape), 1) ** 2)
+        if move == SLIDE:
+            new = mixture.slide(old, np.sqrt(1 - sizes**2), rng)
+        else:
+            first, second = earlier[rng.integers(len(earlier), size=(2, len(z)))]
+            new = old + sizes * (first - second)
+    fresh = kept * standard + np.sqrt(1 - kept**2) * rng.normal(size=standard.shape)
+    proposed[:, modelled], proposed[:, ~modelled] = new, fresh
+    log_odds = np.sum(fresh**2 - standard**2, axis=1) / 2
+    if move != STEP:
+        both = mixture.log_density(np.concatenate([old, new]))
+        log_odds += both[: len(z)] - both[len(z) :]
+    return proposed, log_odds

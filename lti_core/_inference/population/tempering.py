@@ -1,0 +1,109 @@
+"""Sequential Monte Carlo from a base density to the posterior. It finds where the mass lies."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from lti_core._base.progress import Clock
+from lti_core._inference.population.moves import EASY, Guide, Mover
+from lti_core._inference.population.space import Base, Points, Space, joined
+
+_MOST_STARTING_DRAWS, _FEWEST_STARTS = 6000, 16
+_KEPT_SHARE, _HASTY = 0.5, 0.35
+
+
+class Effort(NamedTuple):
+    """How thorough a tempered run is."""
+
+    particles: int
+    memory: float
+    """A level ends once no quantity's ranks are more correlated than this with those it began with,"""
+    sweeps: int
+    """or after this many sweeps."""
+    hasty: bool = False
+    """Whether to keep to jumps in the first chart for as long as they work at all."""
+
+
+class Tempered(NamedTuple):
+    """One run's last particles, its rough estimate of the log integral, and its tuned moves."""
+
+    points: Points
+    log_evidence: float
+    mover: Mover
+
+
+def effective_size(log_weights: np.ndarray) -> np.ndarray:
+    """How many equally weighted draws those along the last axis are worth."""
+    weights = np.exp(log_weights - log_weights.max(axis=-1, keepdims=True))
+    return weights.sum(axis=-1) ** 2 / np.sum(weights**2, axis=-1)
+
+
+def temper(
+    space: Space, bases: Iterable[Base], effort: Effort, rng: np.random.Generator, clock: Clock
+) -> Tempered:
+    """Follow ``base^(1 - β) × density^β`` from β = 0 to 1, from the first base that will do."""
+    count = effort.particles
+    base, points, log_evidence = _start(bases, count, rng, clock)
+    mover, beta = Mover(space, _HASTY if effort.hasty else EASY), 0.0
+
+    def log_target(points: Points) -> np.ndarray:
+        return (1 - beta) * base.log_density(points) + beta * points.log_density
+
+    while beta < 1:
+        ratios = points.log_density - base.log_density(points)
+        rise = _next_rise(ratios, 1 - beta) if clock.tick() else 1 - beta
+        ladder = np.cumsum(np.exp(rise * (ratios - ratios.max())))
+        log_evidence += rise * ratios.max() + np.log(ladder[-1] / len(ladder))
+        beta = 1.0 if rise == 1 - beta else beta + rise
+        chosen = np.searchsorted(ladder, (np.arange(count) + rng.random()) / count * ladder[-1])
+        # The particles from before keep the guide wider than the few that resampling leaves.
+        earlier = points.take(np.concatenate([chosen, chosen, np.arange(len(ratios))]))
+        guide = Guide(
+            space, earlier, 0 if mover.is_easy or not mover.rates.any() else count / 4, rng
+        )
+        points = points.take(chosen)
+        start = _ranks(points.watched)
+        for _ in range(effort.sweeps):
+            points = mover.sweep(mover.plan(1, rng)[0], points, guide, rng, log_target).points
+            mover.adapt()
+            memory = np.mean(start * _ranks(points.watched), axis=0).max()
+            if not clock.tick(count) or memory < effort.memory:
+                break
+    return Tempered(points, float(log_evidence), mover)
+
+
+def _ranks(values: np.ndarray) -> np.ndarray:
+    """With zero mean and unit variance in each column."""
+    ranks = np.argsort(np.argsort(values, axis=0), axis=0)
+    return (ranks - (len(ranks) - 1) / 2) * np.sqrt(12 / (len(ranks) ** 2 - 1))
+
+
+def _start(
+    bases: Iterable[Base], count: int, rng: np.random.Generator, clock: Clock
+) -> tuple[Base, Points, float]:
+    """A base, its draws within the support, and the log of their share."""
+    for base in bases:
+        batches, found, drawn = [], 0, 0
+        # Go on while there is hope of enough.
+        while found < _KEPT_SHARE * count and drawn < _MOST_STARTING_DRAWS * min(
+            (found + 2) / _FEWEST_STARTS, 1
+        ):
+            size = max(count, drawn // 2)
+            points = base.draw(size, rng)
+            batches.append(points.take(np.isfinite(points.log_density - base.log_density(points))))
+            found, drawn = found + len(batches[-1].x), drawn + size
+            clock.tick(size)
+        if found >= _FEWEST_STARTS:
+            return base, joined(batches), np.log(found / drawn)
+    raise ValueError("Too few starting points have a finite posterior density.")
+
+
+def _next_rise(ratios: np.ndarray, remaining: float) -> float:
+    """The rise in β that leaves the particles about half their effective number."""
+    rise = remaining
+    for ladder in (0.1 ** np.arange(20), 10 * 0.9 ** np.arange(23)):
+        rises = np.minimum(rise * ladder, remaining)
+        enough = effective_size(rises[:, None] * ratios) >= _KEPT_SHARE * len(ratios)
+        rise = rises[np.argmax(enough) if enough.any() else -1]
+    return float(rise)

@@ -1,0 +1,113 @@
+"""Sums of products of filtered signals, for many filters at once.
+
+Given its filter, a model is a linear regression, and these sums are all that the regression needs
+of the data. The filters do not depend on each other, so one pass over the record carries
+``LANES`` of them along the last axis, where the processor's vector instructions take several at
+a time.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from lti_core._base.linalg import row_at, store_at
+
+LANES = 32
+# Rows whose products are added in one go, so that the sums pass through memory less often.
+BLOCK = 8
+
+
+def _product(matrix: Array, columns: Array) -> Array:
+    """``matrix @ columns`` in each lane."""
+    terms = (matrix[:, None, k] * columns[None, k] for k in range(1, len(columns)))
+    return sum(terms, matrix[:, None, 0] * columns[None, 0])
+
+
+def _sum_products(
+    step: Callable[..., Any], state: Any, shape: tuple[int, int], length: Array
+) -> Any:
+    """The last state, and ``Σ r rᵀ`` over the rows ``r``, ``shape`` in all, of each ``step``."""
+    count, width = shape
+
+    def add_block(block: Array, carry: Any) -> Any:
+        def add_row(k: Array, carry: Any) -> Any:
+            state, rows = step(block * BLOCK + k, carry[0])
+            return state, store_at(carry[1], k * count, rows)
+
+        state, rows = lax.fori_loop(jnp.int64(0), BLOCK, add_row, carry[:2])
+        return state, rows, sum((row[:, None] * row[None] for row in rows), carry[2])
+
+    start = state, jnp.zeros((BLOCK * count, width, LANES)), jnp.zeros((width, width, LANES))
+    state, _, sums = lax.fori_loop(
+        jnp.int64(0), lax.div(length + BLOCK - 1, BLOCK), add_block, start
+    )
+    return state, sums
+
+
+@jax.jit
+def state_moments(
+    A: Array, b: Array, drives: Array, direct: Array, counted: Array, length: Array
+) -> Array:
+    """Products of the states of ``x ← A x + b s``, for each signal ``s``, and of plain signals.
+
+    The first of ``drives`` also has an impulse one step before the record. ``counted`` is 1 on rows
+    that count; on the others it is 0, and so is ``direct``.
+    """
+
+    def step(t: Array, x: Array) -> tuple[Array, Array]:
+        plain = jnp.broadcast_to(row_at(direct, t)[:, None], (direct.shape[1], LANES))
+        row = jnp.vstack([x.reshape(-1, LANES) * row_at(counted, t), plain])
+        terms = (A[None, :, k] * x[:, None, k] for k in range(len(A)))
+        return sum(terms, b[None] * row_at(drives, t)[:, None, None]), row[None]
+
+    start = b[None] * np.eye(drives.shape[1])[:, :1, None]
+    width = drives.shape[1] * len(A) + direct.shape[1]
+    return _sum_products(step, start, (1, width), length)[1]
+
+
+@jax.jit
+def innovation_moments(
+    M: Array, W: Array, start: Array, pattern: Array, signals: Array, seen: Array, length: Array
+) -> tuple[Array, Array]:
+    """A Kalman filter on several columns: products of their innovations, and ``Σ log det S``.
+
+    As in ``Terms``, ``(y, next state) = M x + drive + N(0, W)``. Each column has its own ``start``,
+    which is certain, and its own drive, ``signals[t] · pattern``.
+    """
+    d_y, n = seen.shape[1], M.shape[1]
+
+    def step(t: Array, state: Any) -> Any:
+        x, P, log_det = state
+        drive = jnp.sum(row_at(signals, t)[:, None, None] * pattern, axis=0)
+        mean = _product(M, x) + drive[:, :, None]
+        joint, rows = _product(M, _product(M, P).swapaxes(0, 1)) + W, []
+        for present in row_at(seen, t):
+            variance = jnp.where(present, joint[0, 0], 1.0)
+            slopes = jnp.where(present, joint[1:, :1] / variance[None, None], 0.0)
+            rows.append(jnp.where(present, mean[0] * lax.rsqrt(variance)[None], 0.0))
+            mean, joint = mean[1:] - slopes * mean[:1], joint[1:, 1:] - slopes * joint[:1, 1:]
+            log_det += jnp.log(variance)
+        return (mean, joint, log_det), jnp.stack(rows)
+
+    state = jnp.tile(start[:, :, None], LANES), jnp.zeros((n, n, LANES)), jnp.zeros(LANES)
+    state, sums = _sum_products(step, state, (d_y, start.shape[1]), length)
+    return sums, state[2]
+
+
+def in_lanes(kernel: Callable[..., Any], batches: tuple[np.ndarray, ...], *shared: Any) -> Any:
+    """Run a kernel on arrays whose first axis is the filter; so is that of its results."""
+    count = len(batches[0])
+    filled = np.arange(-(-count // LANES) * LANES).reshape(-1, LANES) % count
+    groups = zip(*(np.moveaxis(batch[filled], 1, -1).copy() for batch in batches), strict=True)
+
+    def join(*parts: Array) -> np.ndarray:
+        joined = np.empty((len(parts), LANES, *parts[0].shape[:-1]))
+        for target, part in zip(joined, parts, strict=True):
+            target[...] = np.moveaxis(np.asarray(part), -1, 0)
+        return joined.reshape(-1, *joined.shape[2:])[:count]
+
+    return jax.tree.map(join, *(kernel(*group, *shared) for group in groups))
