@@ -1,7 +1,8 @@
-"""Linear algebra on batches of small NumPy matrices, of which some may be singular."""
+"""Arithmetic on batches of small NumPy matrices, of which some may be singular."""
 
 from typing import Any
 
+import jax
 import numpy as np
 
 
@@ -43,6 +44,13 @@ def diagonal(matrices: np.ndarray) -> np.ndarray:
 def flat(batch: np.ndarray) -> np.ndarray:
     """One row for each member of the batch."""
     return batch.reshape(len(batch), batch[:1].size)
+
+
+def in_batches(function: Any, points: np.ndarray, size: int) -> Any:
+    """Apply a compiled function to batches of one size, so that any count compiles once."""
+    filled = np.resize(points, (-(-len(points) // size), size, points.shape[1]))
+    results = [function(batch) for batch in filled]
+    return jax.tree.map(lambda *parts: np.concatenate(parts)[: len(points)], *results)
 
 
 def log_normal(values: np.ndarray, spread: Any = 1.0) -> np.ndarray:

@@ -20,7 +20,7 @@ def core_count() -> int:
 
 
 class Clock:
-    """Use it in a ``with`` block. Leaving that, as Ctrl-C does, stops the threads at their next tick."""
+    """Leaving its ``with`` block, as Ctrl-C does, stops the threads at their next tick."""
 
     def __init__(self, seconds: float = np.inf, progress: bool = False) -> None:
         self.seconds, self._start = seconds, time.monotonic()
@@ -66,7 +66,7 @@ class Clock:
         return self.spent < 1
 
     def map(self, function: Callable[..., Any], *arguments: Iterable[Any]) -> list[Any]:
-        """Call the function on all cores. Compiled code and LAPACK release the interpreter's lock."""
+        """Call the function on all cores; compiled code releases the interpreter's lock."""
 
         def call(*values: Any) -> Any:
             self._local.inside = True

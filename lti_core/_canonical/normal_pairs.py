@@ -42,7 +42,7 @@ def polynomial_turns(a: np.ndarray) -> np.ndarray:
 
 
 def observed_rows(indices: Indices, A: np.ndarray, C: np.ndarray) -> Pair:
-    """The rows ``C[i] Aᵏ`` that are the states of the index form, and the next one of each chain."""
+    """The rows ``C[i] Aᵏ`` that are the states of the index form, and each chain's next."""
     powers = [C]
     for _ in range(max(indices)):
         powers.append(powers[-1] @ A)

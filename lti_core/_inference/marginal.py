@@ -51,7 +51,7 @@ class Marginal:
         """A value that the log evidence is very unlikely to exceed."""
 
     def estimate(self, particles: int, replicates: int) -> tuple[Estimate, list[Walk]]:
-        """The careful estimate, from chains that begin at ``replicates`` tempered runs; and those."""
+        """The careful estimate, and its chains, which begin at ``replicates`` tempered runs."""
         walks, found = zip(
             *(self._estimate(p, particles, replicates) for p in self._parts), strict=True
         )

@@ -52,7 +52,7 @@ def compile_sampler(target: Target) -> None:
 def run_chain(
     target: Target, mode: Mode, settings: Settings, seed: int, advance: Callable[[int], bool]
 ) -> Chain:
-    """Start near ``mode``, adapt, and draw; ``advance`` counts gradients, and says if time remains."""
+    """Start near ``mode``, adapt, and draw; ``advance`` counts gradients and keeps the time."""
     rng, root, size = np.random.default_rng(seed), mode.root, target.size
     z, step_size, cost = _scatter(target, mode, rng), 0.5, 0.0
 

@@ -53,7 +53,7 @@ def draw_posterior(
     rng: np.random.Generator,
     clock: Clock,
 ) -> Sampled:
-    """Integrate out what is linear if possible. If not, run NUTS; and unless ``plain``, temper if that fails."""
+    """Integrate out what is linear, or else run NUTS and temper if it fails; or ``plain`` NUTS."""
     if not plain and (task := collapsed_task(model, records)) is not None:
         assert isinstance(task.space, Collapsed)
         x, statistics, cut_short = _walked(task, chains, settings, rng, clock)

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from lti_core._base.batches import in_batches
 from lti_core._base.ppl import Distribution, biject_to
 from lti_core._inference.fingerprint import fingerprint
 from lti_core._inference.model import Instance, Model
@@ -128,18 +129,11 @@ class Target:
 
     def log_densities(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The log prior and the log-likelihood at each row of ``points``."""
-        return _in_batches(lambda z: _log_densities(self.layout, z, self.data), points, 64)
+        return in_batches(lambda z: _log_densities(self.layout, z, self.data), points, 64)
 
     def instances(self, points: np.ndarray) -> tuple[Instance, np.ndarray]:
         """Systems and parameters, and the log prior, at each row of ``points``."""
-        return _in_batches(lambda z: _instances(self.layout, z), points, 1000)
-
-
-def _in_batches(function: Any, points: np.ndarray, size: int) -> Any:
-    """Apply a compiled function to batches of one size, so that any count compiles once."""
-    filled = np.resize(points, (-(-len(points) // size), size, points.shape[1]))
-    results = [function(batch) for batch in filled]
-    return jax.tree.map(lambda *parts: np.concatenate(parts)[: len(points)], *results)
+        return in_batches(lambda z: _instances(self.layout, z), points, 1000)
 
 
 def padded_length(length: int) -> int:

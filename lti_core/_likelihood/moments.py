@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from lti_core._base.linalg import row_at, store_at
+from lti_core._base.linalg import row_at
 
 LANES = 32
 # Rows whose products are added in one go, so that the sums pass through memory less often.
@@ -35,8 +35,13 @@ def _sum_products(
 
     def add_block(block: Array, carry: Any) -> Any:
         def add_row(k: Array, carry: Any) -> Any:
-            state, rows = step(block * BLOCK + k, carry[0])
-            return state, store_at(carry[1], k * count, rows)
+            (state, pieces), rows, column = step(block * BLOCK + k, carry[0]), carry[1], 0
+            # Piece by piece, since XLA makes slow code for a concatenation.
+            for piece in pieces:
+                corner = k * count, jnp.int64(column), jnp.int64(0)
+                rows = lax.dynamic_update_slice(rows, piece, corner, allow_negative_indices=False)
+                column += piece.shape[1]
+            return state, rows
 
         state, rows = lax.fori_loop(jnp.int64(0), BLOCK, add_row, carry[:2])
         return state, rows, sum((row[:, None] * row[None] for row in rows), carry[2])
@@ -58,11 +63,11 @@ def state_moments(
     that count; on the others it is 0, and so is ``direct``.
     """
 
-    def step(t: Array, x: Array) -> tuple[Array, Array]:
+    def step(t: Array, x: Array) -> Any:
         plain = jnp.broadcast_to(row_at(direct, t)[:, None], (direct.shape[1], LANES))
-        row = jnp.vstack([x.reshape(-1, LANES) * row_at(counted, t), plain])
+        row = x.reshape(1, -1, LANES) * row_at(counted, t), plain[None]
         terms = (A[None, :, k] * x[:, None, k] for k in range(len(A)))
-        return sum(terms, b[None] * row_at(drives, t)[:, None, None]), row[None]
+        return sum(terms, b[None] * row_at(drives, t)[:, None, None]), row
 
     start = b[None] * np.eye(drives.shape[1])[:, :1, None]
     width = drives.shape[1] * len(A) + direct.shape[1]
@@ -91,7 +96,7 @@ def innovation_moments(
             rows.append(jnp.where(present, mean[0] * lax.rsqrt(variance)[None], 0.0))
             mean, joint = mean[1:] - slopes * mean[:1], joint[1:, 1:] - slopes * joint[:1, 1:]
             log_det += jnp.log(variance)
-        return (mean, joint, log_det), jnp.stack(rows)
+        return (mean, joint, log_det), [jnp.stack(rows)]
 
     state = jnp.tile(start[:, :, None], LANES), jnp.zeros((n, n, LANES)), jnp.zeros(LANES)
     state, sums = _sum_products(step, state, (d_y, start.shape[1]), length)
@@ -102,12 +107,11 @@ def in_lanes(kernel: Callable[..., Any], batches: tuple[np.ndarray, ...], *share
     """Run a kernel on arrays whose first axis is the filter; so is that of its results."""
     count = len(batches[0])
     filled = np.arange(-(-count // LANES) * LANES).reshape(-1, LANES) % count
-    groups = zip(*(np.moveaxis(batch[filled], 1, -1).copy() for batch in batches), strict=True)
+    groups = (batch[filled].transpose(0, *range(2, batch.ndim + 1), 1).copy() for batch in batches)
 
     def join(*parts: Array) -> np.ndarray:
         joined = np.empty((len(parts), LANES, *parts[0].shape[:-1]))
-        for target, part in zip(joined, parts, strict=True):
-            target[...] = np.moveaxis(np.asarray(part), -1, 0)
+        np.moveaxis(joined, 1, -1)[...] = [np.asarray(part) for part in parts]
         return joined.reshape(-1, *joined.shape[2:])[:count]
 
-    return jax.tree.map(join, *(kernel(*group, *shared) for group in groups))
+    return jax.tree.map(join, *(kernel(*group, *shared) for group in zip(*groups, strict=True)))

@@ -9,7 +9,7 @@ _ROUNDS, _ROWS_A_WEIGHT = 12, 5
 
 
 def filled(records: Records, order: int) -> list[np.ndarray]:
-    """Each output with its gaps filled, by turns of fitting a long ARX model and smoothing by it."""
+    """Each output with its gaps filled: by turns, fit a long ARX model and smooth by it."""
     from scipy import sparse
     from scipy.sparse.linalg import spsolve
 

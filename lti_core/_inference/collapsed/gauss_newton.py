@@ -44,7 +44,7 @@ class _Place(NamedTuple):
 
 @partial(jax.jit, static_argnums=0)
 def _errors_and_slopes(indices: tuple[int, ...], theta: Array, u: Array, y: Array) -> Array:
-    """``(T, d_y, 1 + unknowns)``. The unknowns are ``F``, ``K``, ``B``, ``D``, offset and ``x0``."""
+    """``(T, d_y, 1 + unknowns)``. They are ``F``, ``K``, ``B``, ``D``, offset and ``x0``."""
     n, d_y, d_u = sum(indices), len(indices), u.shape[1]
 
     def errors(theta: Array) -> tuple[Array, Array]:

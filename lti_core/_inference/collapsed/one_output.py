@@ -1,13 +1,16 @@
 """The observer form: ``a`` has the pole prior, and ``c`` is uniform, or else equal to ``a``."""
 
+from functools import partial
+
+import jax
 import numpy as np
 from scipy import special
 
-from lti_core._base.batches import diagonal, flat, solve
+from lti_core._base.batches import diagonal, flat, in_batches, solve
 from lti_core._canonical.normal_pairs import normal_pair, polynomial_turns
 from lti_core._canonical.polynomials import from_reflections
 from lti_core._inference.collapsed.forms import Dynamics, Filter, View
-from lti_core.priors import IndependentPoles, PolePrior, UniformStable
+from lti_core.priors import Coefficients, IndependentPoles, PolePrior, UniformStable
 
 
 def _polynomial(turns: np.ndarray) -> np.ndarray:
@@ -15,7 +18,7 @@ def _polynomial(turns: np.ndarray) -> np.ndarray:
 
 
 def _log_levinson_volume(turns: np.ndarray) -> np.ndarray:
-    """``log |∂a / ∂turns|``, from the powers of ``1 ± r`` in the Jacobian of Levinson's recursion."""
+    """``log |∂a / ∂turns|``, from the powers of ``1 ± r`` in Levinson's Jacobian."""
     k, twice = np.arange(turns.shape[1], 0, -1), 2 * turns[..., 0]
     above, below = special.log_expit(twice) + np.log(2), special.log_expit(-twice) + np.log(2)
     return above @ ((k + 1) // 2) + below @ (k // 2 + 1)
@@ -28,6 +31,10 @@ class OneOutput:
         self.order, self.prior, self.coloured = order, prior, coloured
         self.log_uniform = float(UniformStable().log_coefficient_density(np.zeros(order)))
         self._split = prior.split_poles(order) if isinstance(prior, IndependentPoles) else None
+        self._log_poles = prior.log_coefficient_density
+        if isinstance(prior, Coefficients):
+            # Its density is NumPyro's, which would compile again for each size of batch.
+            self._log_poles = partial(in_batches, jax.jit(self._log_poles), size=256)
         polynomials = View(self._read_polynomials, self._locate_polynomials)
         unwalled = View(self._read_unwalled, self._locate_unwalled)
         self.views = [polynomials, unwalled] if coloured else [unwalled] * bool(self._split)
@@ -58,7 +65,7 @@ class OneOutput:
         a = filter.characteristic - (filter.basis @ gain)[..., 0]
         # The regression fails for a few wild predictors. Those get a pole far outside any prior.
         a = np.where(np.isfinite(a), a, 1e50)
-        log_poles = np.asarray(self.prior.log_coefficient_density(a))
+        log_poles = self._log_poles(a)
         if self._split is None:
             z = polynomial_turns(a)
             log_volume = _log_levinson_volume(z)

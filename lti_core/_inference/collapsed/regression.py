@@ -89,8 +89,14 @@ class Regression:
         n, d_u, d_y = order, self.inputs, self.outputs
         self._direct = (d_u * bool(spreads.D) + 1) * d_y
         self._gain = slice(n * (1 + d_u), n * (1 + d_u + d_y))
+        direct = [spreads.D] * (self._direct - d_y) + [spreads.offset] * d_y
+        self._direct_precision = np.diag(np.array(direct) ** -2.0)
+        at = self._gain
+        self._gain_last = np.r_[: at.start, at.stop : at.stop + self._direct, at, -1]
         self.columns = self._gain.stop + self._direct + 1
-        self.batch = LANES * max(_BATCH_NUMBERS // (LANES * len(records) * self.columns**2), 1)
+        self.batch = LANES * max(
+            min(_BATCH_NUMBERS // (LANES * len(records) * self.columns**2), 16), 1
+        )
         """How many predictors to take at a time."""
 
     def _for_moments(self, u: np.ndarray, y: np.ndarray, complete: np.ndarray) -> Any:
@@ -134,21 +140,16 @@ class Regression:
 
         Nearly, because the prior of ``K`` is left out, and gaps are filled in.
         """
-        n, spreads, gain = self.order, self.spreads, self._gain
-        order = np.r_[: gain.start, gain.stop : gain.stop + self._direct, gain, -1]
+        n, spreads, order = self.order, self.spreads, self._gain_last
         metric, unit = basis.mT @ basis, np.eye(n)
         # At rest, the offset still leaves a transient about as large as the noise.
         start = (
             metric / spreads.x0**2 if self.own else unit / np.sum(noise**2, (1, 2), keepdims=True)
         )
-        blocks = [start, *[metric / spreads.B**2] * self.inputs, self._direct_precision()]
+        blocks = [start, *[metric / spreads.B**2] * self.inputs, self._direct_precision]
         blocks.append(np.eye(n * self.outputs) / _WIDEST_GAIN**2)
         size = n * self.outputs + 1
         return _fit(moments[..., order[:, None], order], blocks, n).shared[:, -size:, -size:]
-
-    def _direct_precision(self) -> np.ndarray:
-        spreads = [self.spreads.D] * (self._direct - self.outputs)
-        return np.diag(np.r_[spreads, [self.spreads.offset] * self.outputs] ** -2.0)
 
     def integrate(
         self, predictor: Predictor, gain: np.ndarray, basis: np.ndarray, moments: Any = None
@@ -165,7 +166,7 @@ class Regression:
             design = self._design(predictor, gain)[:, None]
             sums = design.mT @ moments @ design
             log_det = 2 * self.rows * np.log(diagonal(predictor.noise)).sum(axis=1)
-        metric, direct = basis.mT @ basis, self._direct_precision()
+        metric, direct = basis.mT @ basis, self._direct_precision
         blocks = [metric / spreads.x0**2] if self.own else []
         blocks += [*[metric / spreads.B**2] * self.inputs, direct]
         fitted = _fit(sums, blocks, self.own)
@@ -177,7 +178,7 @@ class Regression:
         return log_prior - np.log(pivots).sum(axis=1) - misfit / 2, fitted
 
     def _design(self, predictor: Predictor, gain: np.ndarray) -> np.ndarray:
-        """The regressors of ``x0``, ``B``, ``D`` and the offset, and the target, as mixes of columns."""
+        """Mixes of columns for ``x0``, ``B``, ``D`` and the offset; then the target."""
         n, d_y, at = self.order, self.outputs, self._gain
         fixed = np.delete(np.eye(self.columns), at, axis=1)
         design, offset = np.tile(fixed, (len(gain), 1, 1)), slice(-d_y - 1, -1)

@@ -49,7 +49,7 @@ class SeveralOutputs:
         return normalize(self.own_indices, *form_pair(self.own_indices, F))[0]
 
     def with_gain_prior(self, filter: Filter, factor: np.ndarray) -> np.ndarray:
-        """``K`` is a polynomial in the gain. Its prior is linearised where the data put the gain."""
+        """``K`` is a polynomial in the gain. Its prior is linearised at the fitted gain."""
         (count, d_y, n), C = filter.C.shape, filter.C
         stacked = solve(factor[:, :-1, :-1].mT, factor[:, -1, :-1, None])
         gain = stacked.reshape(count, d_y, n).mT

@@ -13,7 +13,7 @@ from lti_core._inference.population.space import Chart, Points, joined
 
 
 class NoisePrior(NamedTuple):
-    """Centred Gaussians on the entries of ``L``; those on its diagonal are cut off below ``floor``."""
+    """Centred Gaussians on the entries of ``L``; on its diagonal, cut off below ``floor``."""
 
     scale: float
     floor: float

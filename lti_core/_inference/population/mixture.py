@@ -86,7 +86,7 @@ class Mixture:
 
 
 class Proposal(NamedTuple):
-    """A mixture for the ``modelled`` coordinates of a chart, and standard normals for the others."""
+    """A mixture for a chart's ``modelled`` coordinates, and standard normals for the others."""
 
     chart: Chart
     modelled: np.ndarray

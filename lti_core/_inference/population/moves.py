@@ -17,12 +17,12 @@ _ACCEPTANCE = {SLIDE: 0.3, STEP: 0.2}
 _NOT_STANDARD = 0.1
 # On one hill a jump leans to the far side, which cancels the correlation that refusals leave.
 _REBOUND = -0.2
-EASY = 0.6
+EASY = 0.55
 _EXPLORING, _FORGETTING = 0.15, 0.3
 
 
 class Guide:
-    """Earlier points, worth ``effective`` independent ones, and mixtures fitted to them on demand."""
+    """Earlier points, worth ``effective`` independent ones, and mixtures fitted on demand."""
 
     def __init__(
         self, space: Space, points: Points, effective: float, rng: np.random.Generator
@@ -34,7 +34,7 @@ class Guide:
         self._seed = rng.integers(2**32)
 
     def in_chart(self, index: int) -> tuple[np.ndarray, Proposal] | None:
-        """The points' modelled coordinates and the proposal, unless the chart misses most of them."""
+        """The modelled coordinates and their proposal, unless the chart misses most points."""
         if index not in self._fitted:
             self._fitted[index] = self._fit(
                 self.charts[index], np.random.default_rng([self._seed, index])
@@ -147,7 +147,7 @@ def _propose(
     one_hill: bool,
     rng: np.random.Generator,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """New coordinates, and the log of the chance of proposing the way back over that of this way."""
+    """New coordinates, and the log odds of proposing the way back against this way."""
     earlier, (_, modelled, mixture) = fitted
     old, standard, proposed = z[:, modelled], z[:, ~modelled], np.empty_like(z)
     if move == JUMP:

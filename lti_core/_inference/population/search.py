@@ -45,7 +45,7 @@ def search(
     for number, effort in enumerate(task.efforts):
         runs += task.run(effort, max(count, 2) - (0 if number else len(done)), rng, clock)
         runs.sort(key=lambda run: -run.log_evidence)
-        # A place that only one run has found suggests that there are more. Hasty runs must all agree.
+        # A place that only one run has found suggests there are more. Hasty runs must all agree.
         if _agree(runs[0], runs[-1 if effort.hasty else 1]) or clock.spent > _SEARCHING_SHARE:
             break
     return runs[:count]

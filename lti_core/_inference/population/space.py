@@ -44,7 +44,7 @@ class Chart(NamedTuple):
 
 
 class Space(Protocol):
-    """A density, with one or more charts. A ridge that is bent in one may be straight in another."""
+    """A density, with one or more charts. A ridge that one bends, another may straighten."""
 
     @property
     def charts(self) -> Sequence[Chart]:

@@ -10,7 +10,7 @@ from lti_core._inference.population.moves import EASY, Guide, Mover
 from lti_core._inference.population.space import Base, Points, Space, joined
 
 _MOST_STARTING_DRAWS, _FEWEST_STARTS = 6000, 16
-_KEPT_SHARE, _HASTY = 0.5, 0.35
+_KEPT_SHARE, _HASTY = 0.5, 0.25
 
 
 class Effort(NamedTuple):
@@ -18,7 +18,7 @@ class Effort(NamedTuple):
 
     particles: int
     memory: float
-    """A level ends once no quantity's ranks are more correlated than this with those it began with,"""
+    """A level ends once no rank correlation with its first state is above this,"""
     sweeps: int
     """or after this many sweeps."""
     hasty: bool = False

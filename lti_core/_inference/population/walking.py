@@ -25,6 +25,8 @@ from lti_core._inference.population.tempering import Tempered
 _STATES = 8
 _GROWTH = 1.4
 _MOST_STRAGGLERS = 0.1
+# In standard errors. Chance exceeds it for one quantity in 16,000.
+_DRIFT = 4.0
 
 
 class Goal(NamedTuple):
@@ -81,8 +83,9 @@ def walk(
     effective, warm = chains * goal.walkers / 4, -goal.warmup / goal.walkers
     for number in itertools.count():
         gap, easy = int(_GROWTH**number), all(team.mover.is_easy for team in teams)
-        # Where jumps are easy, one component does, and more would only take time.
-        guides = [Guide(space, joined(t.recent), 0 if easy else effective / 2, rng) for t in teams]
+        # Where jumps are easy, one component does. While rounds are short, many take too long.
+        worth = 0 if easy else min(effective / 2, 60 * gap**2)
+        guides = [Guide(space, joined(team.recent), worth, rng) for team in teams]
         play = functools.partial(_round, states=states, gap=gap, clock=clock)
         teams, traces = map(
             list, zip(*clock.map(play, teams, guides[::-1], rng.spawn(2)), strict=True)
@@ -102,6 +105,7 @@ def walk(
         wanted = goal.ess * max(1, 3 / math.sqrt(gap))
         clock.say(f"Sampling, ESS {least:.0f} of {wanted:.0f}")
         finished = in_time and warm >= 0 and least >= wanted and _agree(trace.watched, goal)
+        finished = finished and _is_steady(rounds[0].watched, rounds[-1].watched)
         if finished or not in_time or number >= goal.patience:
             break
         if number > 2:
@@ -112,6 +116,14 @@ def walk(
 def _agree(watched: np.ndarray, goal: Goal) -> bool:
     margin = 1 + 0.8 * (goal.r_hat - 1)
     return bool(tail_ess(watched).min() >= 0.7 * goal.ess and r_hat(watched).max() <= margin)
+
+
+def _is_steady(earlier: np.ndarray, later: np.ndarray) -> bool:
+    """Whether the walkers have stopped drifting together, which R-hat across them cannot see."""
+    cuts = np.quantile(later[:, -1], [0.1, 0.5, 0.9], axis=0)[:, None, None]
+    changes = np.mean(later > cuts, axis=2) - np.mean(earlier > cuts, axis=2)
+    errors = changes.std(axis=1) / np.sqrt(len(later))
+    return bool(np.all(np.abs(changes.mean(axis=1)) <= _DRIFT * errors))
 
 
 def _teams(runs: Sequence[Tempered], walkers: int, rng: np.random.Generator) -> list[Team]:
@@ -129,7 +141,6 @@ def _teams(runs: Sequence[Tempered], walkers: int, rng: np.random.Generator) -> 
             np.arange(len(runs) * walkers // 2).reshape(len(runs), -1).T.ravel()
         )
         teams.append(Team(points, copy.deepcopy(mover), parts))
-        teams[-1].mover.easy = EASY
     return teams
 
 
@@ -159,6 +170,7 @@ def _round(
         if state % (states // _STATES) == 0:
             recent.append(points)
     mover.adapt()
+    mover.easy = EASY
     trace = Trace(*(np.stack(parts, axis=1) for parts in zip(*rows, strict=True)))
     return Team(points, mover, team.recent[-_STATES:] + recent), trace
 
