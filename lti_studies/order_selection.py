@@ -1,15 +1,17 @@
 """Beyond the paper: how often do the evidence, AIC and BIC find that a system has order 2?"""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 from scipy import optimize, signal, special, stats
 
 import lti_core as lti
+from lti_core._base.progress import Clock
 from lti_core._canonical.polynomials import from_reflections, to_reflections
 from lti_core._fitting.problem import prepare
-from lti_core._inference.evidence import effective_size
-from lti_core._inference.joint import Joint
+from lti_core._inference.marginal import Marginal
+from lti_core._inference.population.tempering import effective_size
 from lti_studies import fitting
 from lti_studies.study import Job, Row, Study, count, seed_of
 
@@ -24,7 +26,7 @@ PRIORS: dict[str, dict[str, Any]] = {
     "wide_state": {"x0": 100.0},
     "wide": {"b": 20.0, "x0": 100.0},
 }
-_DRAWS, _RANDOM_STARTS = 2000, 2
+_CHAINS, _DRAWS, _RANDOM_STARTS = 2, 1000, 2
 # A row is unconverged if an unreliable log evidence lies this near the best.
 _NEAR = 15.0
 
@@ -50,23 +52,25 @@ def fit(seed: int, system: int, T: int, particles: int, replicates: int) -> Row:
     estimates, best = [], dict.fromkeys(("rest", "unknown"), np.zeros((2, 0)))
     for order in ORDERS:
         problem = prepare(u, y, order)
-        joint = Joint(problem.model, problem.scaled)
-        estimates.append(found := joint.evidence(particles, replicates, rng))
+        with Clock() as clock, np.errstate(all="ignore"):
+            marginal = Marginal(problem.model, problem.scaled, rng, clock)
+            estimates.append(found := marginal.estimate(particles, replicates)[0])
         log_evidence = found.log_value + problem.log_jacobian
         row |= {f"default_{order}": log_evidence, f"error_{order}": found.error}
-        draws = rng.choice(found.points, _DRAWS, p=special.softmax(found.log_weights))
-        sizes = []
+        sampler: dict[str, Any] = {"chains": _CHAINS, "draws": _DRAWS, "progress": False}
+        posterior = lti.sample(problem.model, *problem.scaled[0], seed=seed + order, **sampler)
+        draws, sizes = posterior.parameters, []
         for name, changes in PRIORS.items():
             # A new prior multiplies the evidence by the posterior mean of the priors' ratio.
-            ratios = sum(_log_ratio(joint, draws, *change) for change in changes.items())
-            row[f"{name}_{order}"] = log_evidence + special.logsumexp(ratios, b=1 / _DRAWS)
+            ratios = sum(_log_ratio(problem.model, draws, *change) for change in changes.items())
+            row[f"{name}_{order}"] = log_evidence + special.logsumexp(ratios, b=1 / len(posterior))
             sizes.append(effective_size(np.asarray(ratios)))
         row |= {f"ess_{order}": found.ess, f"reweighted_ess_{order}": min(sizes)}
 
         # Search from the likeliest draw, some others, and the best model of the order below.
-        likeliest = np.argmax(joint.target.log_densities(draws)[1])
-        chosen, places = draws[[likeliest, *range(_RANDOM_STARTS)]], joint.target.places
-        starts = [to_reflections(np.stack([x[places["a"]], x[places["c"]]])) for x in chosen]
+        likeliest = np.argmax(posterior.statistics["log_likelihood"])
+        chosen = [likeliest, *rng.integers(len(posterior), size=_RANDOM_STARTS)]
+        starts = [to_reflections(np.stack([draws["a"][k], draws["c"][k]])) for k in chosen]
         for initial, below in best.items():
             tries = [*starts, np.pad(below, ((0, 0), (0, 1)))]
             value, best[initial] = maximum_likelihood(u, y, tries, initial)
@@ -76,13 +80,11 @@ def fit(seed: int, system: int, T: int, particles: int, replicates: int) -> Row:
     return row | {"status": "ok" if sound else "unconverged"}
 
 
-def _log_ratio(joint: Joint, draws: np.ndarray, name: str, new: Any) -> np.ndarray:
-    values = draws[:, joint.target.places[name]]
+def _log_ratio(model: Any, draws: Mapping[str, np.ndarray], name: str, new: Any) -> np.ndarray:
+    values = draws[name].reshape(len(draws[name]), -1)
     if name == "a":
-        return np.asarray(new.log_density(values)) - np.asarray(
-            joint.priors["a"].log_density(values)
-        )
-    old: Any = joint.model.numerator if name == "b" else joint.model.x0
+        return np.asarray(new.log_density(values)) - np.asarray(model.prior.log_density(values))
+    old = model.numerator if name == "b" else model.x0
     return np.sum(stats.norm.logpdf(values, 0, new) - stats.norm.logpdf(values, 0, old.scale), 1)
 
 

@@ -23,6 +23,20 @@ def test_maximum_likelihood_equals_a_direct_search_over_a_state_recursion(initia
     assert found == pytest.approx(expected, abs=0.01)
 
 
+def test_a_fresh_row_agrees_with_the_stored_one():
+    old = tables.load("order_selection").query("system == 1 and T == 200").iloc[0]
+    new = order_selection.fit(0, system=1, T=200, particles=1000, replicates=2)
+    assert set(new) <= set(old.index)
+    for order in order_selection.ORDERS:
+        error = np.hypot(new[f"error_{order}"], old[f"error_{order}"])
+        assert abs(new[f"default_{order}"] - old[f"default_{order}"]) < 5 * error
+    # At the true order the posterior is one hill: the weights are even, and the peak is unique.
+    for name in order_selection.PRIORS:
+        shifts = [row[f"{name}_2"] - row["default_2"] for row in (new, old)]
+        assert shifts[0] == pytest.approx(shifts[1], abs=0.1)
+    assert new["likelihood_rest_2"] == pytest.approx(old["likelihood_rest_2"], abs=0.01)
+
+
 def test_stored_table_is_the_whole_plan_and_no_likelihood_falls_with_the_order():
     table, study = tables.load("order_selection"), order_selection.STUDY
     jobs = study.jobs("paper")
