@@ -24,6 +24,7 @@ parts:
     chapters:
       - file: book/gas_furnace
       - file: book/own_data
+      - file: book/samplers
       - file: book/order_and_delay
       - file: book/mimo
   - caption: Reference
