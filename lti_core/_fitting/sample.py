@@ -69,7 +69,7 @@ def sample(
     with Clock(seconds, progress) as clock:
         drawn = draw_posterior(model, records, chains, settings, plain, rng, clock)
     return Posterior(
-        parameters=drawn.instances.parameters,
+        parameters={name: np.array(v) for name, v in drawn.instances.parameters.items()},
         systems=drawn.instances.system,
         statistics=drawn.statistics,
         chains=chains,

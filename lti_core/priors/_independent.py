@@ -71,7 +71,7 @@ class Split(PolePrior):
         real, first, second = np.split(
             expit(z), [self.real_count, (self.real_count + z.shape[1]) // 2], 1
         )
-        ordered = (np.diff(real) > 0).all(axis=1) & (np.diff(first) > 0).all(axis=1)
+        ordered: Any = (np.diff(real) > 0).all(axis=1) & (np.diff(first) > 0).all(axis=1)
         return np.where(ordered[:, None], self._from_quantiles(real, first, second), np.nan)
 
     def _log_logit_density(self, z: np.ndarray) -> np.ndarray:

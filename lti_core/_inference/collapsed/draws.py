@@ -1,5 +1,7 @@
 """From the sampler's points to whole draws: the linear unknowns come from their Gaussian."""
 
+from typing import Any
+
 import jax
 import numpy as np
 
@@ -39,7 +41,7 @@ def _complete(
     (A, C, K), (B, D, offset) = space.form.matrices(dynamics), regression.unpack(shared)
     B, Gamma, log_det = basis @ B, root @ root.mT, np.linalg.slogdet(basis)[1]
 
-    parameters = {"offset": offset, "Gamma_scale": diagonal(root)}
+    parameters: dict[str, Any] = {"offset": offset, "Gamma_scale": diagonal(root)}
     if d_y == 1:
         parameters |= {"a": dynamics.poles, "b": B if model.inputs > 1 else B[..., 0]}
     else:

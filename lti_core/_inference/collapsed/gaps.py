@@ -1,11 +1,16 @@
 """A guess at the missing outputs. It only guides the sampler: the likelihood skips them."""
 
+from functools import reduce
+from operator import add
+
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from lti_core._inference.target import Records
 
 _ROUNDS, _ROWS_A_WEIGHT = 12, 5
+# A gain in the errors' sum of squares, in noise variances, that is not worth another round.
+_SETTLED = 0.5
 
 
 def filled(records: Records, order: int) -> list[np.ndarray]:
@@ -23,16 +28,20 @@ def filled(records: Records, order: int) -> list[np.ndarray]:
         weights = np.linalg.lstsq(table[:, :-d_y], table[:, -d_y:], rcond=1e-8)[0]
         errors = np.vstack([-weights, np.eye(d_y)])
         errors /= (table @ errors).std(axis=0) + 1e-8
-        taps = errors[-d_y * (lags + 1) :].reshape(lags + 1, d_y, d_y)
+        gain, taps = 0.0, errors[-d_y * (lags + 1) :].reshape(lags + 1, d_y, d_y)
         for k, table in zip(used, tables, strict=True):
             gaps = np.isnan(records[k][1])
             if not gaps.any():
                 continue
             shifts = (sparse.eye_array(len(table), len(gaps), k=lag) for lag in range(lags + 1))
-            effects = sum(map(sparse.kron, shifts, taps.mT)).tocsc()[:, gaps.ravel()]
+            effects = reduce(add, map(sparse.kron, shifts, taps.mT)).tocsc()[:, gaps.ravel()]
             # The ridge holds values on which few errors depend.
             normal = effects.T @ effects + sparse.eye_array(gaps.sum())
-            outputs[k][gaps] -= spsolve(normal.tocsc(), effects.T @ (table @ errors).ravel())
+            change = spsolve(normal.tocsc(), effects.T @ (table @ errors).ravel())
+            outputs[k][gaps] -= change
+            gain += np.sum((effects @ change) ** 2)
+        if gain < _SETTLED:
+            break
     return outputs
 
 

@@ -9,6 +9,7 @@ are Gaussian, so a Cholesky factorisation integrates them out exactly. It is nea
 as well, which tells the sampler where to look for ``K``.
 """
 
+from functools import reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -17,6 +18,7 @@ import numpy as np
 from lti_core._base.batches import cholesky, diagonal, flat, log_normal, solve
 from lti_core._canonical.normal_pairs import normal_pair, observed_rows, polynomial_turns
 from lti_core._inference.collapsed.gaps import filled
+from lti_core._inference.population.moves import REBOUND
 from lti_core._inference.target import Records, padded_length
 from lti_core._likelihood.moments import LANES, in_lanes, innovation_moments, state_moments
 
@@ -59,7 +61,7 @@ class Fitted(NamedTuple):
         Also the log densities of the former given the latter, and of the latter: ``(2, batch)``.
         """
         k, root = self.own.shape[-1], self.shared[:, :-1, :-1]
-        normals = rng.normal(size=(*self.own.shape[:2], k)), rng.normal(size=root.shape[:2])
+        normals = _rebounding((*self.own.shape[:2], k), rng), _rebounding(root.shape[:2], rng)
         shared = solve(root.mT, (self.shared[:, -1, :-1] + normals[1])[..., None])
         own = (self.own[:, :, -1] + normals[0])[..., None] - self.own[:, :, k:-1].mT @ shared[
             :, None
@@ -129,7 +131,7 @@ class Regression:
             target = sums[..., -self.outputs :] @ weights.mT
             return np.concatenate([filtered.reshape(shape), direct.reshape(shape), target], axis=-1)
 
-        return sum(whitened(whitened(sums, i).mT, i) for i in range(self.outputs))
+        return reduce(np.add, (whitened(whitened(sums, i).mT, i) for i in range(self.outputs)))
 
     def _state_moments(self, A: np.ndarray, C: np.ndarray) -> np.ndarray:
         parts = [in_lanes(state_moments, (A.mT, C[:, 0]), *record) for record in self._signals]
@@ -206,7 +208,7 @@ class Regression:
         parts = [
             in_lanes(innovation_moments, (M, root @ root.mT), *shared, *r) for r in self._gapped
         ]
-        return np.stack([part[0] for part in parts], axis=1), sum(part[1] for part in parts)
+        return np.stack([part[0] for part in parts], axis=1), np.sum([part[1] for part in parts], 0)
 
     def unpack(self, shared: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """``B``, ``D`` and the offset, from a draw of the shared unknowns."""
@@ -214,6 +216,12 @@ class Regression:
         B, D, offset = np.split(shared, [self.order * d_u, -d_y], axis=1)
         D = D.reshape(count, d_u, d_y).mT if self.spreads.D else np.zeros((count, d_y, d_u))
         return B.reshape(count, d_u, -1).mT, D, offset
+
+
+def _rebounding(shape: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
+    """Standard normals, of which each row leans away from the one before, as the walkers do."""
+    normals = rng.normal(size=(shape[0] + 1, *shape[1:]))
+    return (normals[1:] + REBOUND * normals[:-1]) / np.hypot(1, REBOUND)
 
 
 def _on_device(*signals: np.ndarray) -> Any:

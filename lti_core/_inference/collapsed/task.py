@@ -103,5 +103,5 @@ def _is_nearly_exact(regression: Regression) -> bool:
     table = lagged(u, y, min(regression.order, len(y) - 1))
     if len(table) < 1.5 * table.shape[1]:
         return False
-    shares = np.linalg.qr(table, mode="r").diagonal()[-d_y:] ** 2 / np.sum(table[:, -d_y:] ** 2, 0)
+    shares = np.linalg.qr(table).R.diagonal()[-d_y:] ** 2 / np.sum(table[:, -d_y:] ** 2, 0)
     return not ROUNDING * regression.observed < 0.01 * shares.min()

@@ -38,7 +38,8 @@ def bridge(
     In a half, point ``k`` comes from walker ``k`` modulo ``walkers``. Walkers count as independent
     of each other, and the points of one walker do not.
     """
-    at_draws, at_fresh = [], []
+    at_draws: list[np.ndarray] = []
+    at_fresh: list[np.ndarray] = []
     for own, other in zip(halves, halves[::-1], strict=True):
         fitted = Guide(space, other, len(other.x) / 8, rng).in_chart(chart)
         if fitted is None:

@@ -114,7 +114,7 @@ def fit_mixture(z: np.ndarray, effective: float, rng: np.random.Generator) -> Mi
     entries = d * d + 12
     components = int(min(2 + effective // entries, count // (6 * d + 10), _MOST_COMPONENTS))
     floor = np.diag(1e-9 * z.std(axis=0) + 1e-13)
-    root = np.linalg.qr(np.vstack([(z - centre) / np.sqrt(count), floor]), mode="r").T
+    root = np.linalg.qr(np.vstack([(z - centre) / np.sqrt(count), floor])).R.T
     mixture = whole = Mixture(np.ones(1), centre[None], root[None])
     if effective and components > 1:
         # In whitened coordinates, distant modes would look no further apart than noise.

@@ -15,8 +15,9 @@ from lti_core._inference.population.space import Chart, Points, Space
 JUMP, SLIDE, STEP = range(3)
 _ACCEPTANCE = {SLIDE: 0.3, STEP: 0.2}
 _NOT_STANDARD = 0.1
-# On one hill a jump leans to the far side, which cancels the correlation that refusals leave.
-_REBOUND = -0.2
+# On one hill a jump leans to the far side, as a trajectory of NUTS does. Means then have a smaller
+# error than independent draws would give, and spreads a slightly larger one.
+REBOUND = -0.45
 EASY = 0.55
 _EXPLORING, _FORGETTING = 0.15, 0.3
 
@@ -31,7 +32,7 @@ class Guide:
         ordered = np.sort(points.watched, axis=0)
         self.spreads = (ordered[-1 - len(ordered) // 6] - ordered[len(ordered) // 6]) / 2 + 1e-300
         self._fitted: dict[int, tuple[np.ndarray, Proposal] | None] = {}
-        self._seed = rng.integers(2**32)
+        self._seed = int(rng.integers(2**32))
 
     def in_chart(self, index: int) -> tuple[np.ndarray, Proposal] | None:
         """The modelled coordinates and their proposal, unless the chart misses most points."""
@@ -151,7 +152,7 @@ def _propose(
     earlier, (_, modelled, mixture) = fitted
     old, standard, proposed = z[:, modelled], z[:, ~modelled], np.empty_like(z)
     if move == JUMP:
-        kept = np.full_like(sizes, _REBOUND * one_hill)
+        kept = np.full_like(sizes, REBOUND * one_hill)
         new = mixture.slide(old, kept, rng) if one_hill else mixture.draw(len(z), rng)
     else:
         kept = np.sqrt(1 - np.minimum(sizes * rng.exponential(size=sizes.shape), 1) ** 2)

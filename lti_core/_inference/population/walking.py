@@ -102,7 +102,7 @@ def walk(
         sizes = bulk_ess(trace.watched)
         effective, least = float(np.median(sizes)), sizes.min()
         # While sweeps are few, ask for more than is needed.
-        wanted = goal.ess * max(1, 3 / math.sqrt(gap))
+        wanted = goal.ess * max(1, 2.2 / math.sqrt(gap))
         clock.say(f"Sampling, ESS {least:.0f} of {wanted:.0f}")
         finished = in_time and warm >= 0 and least >= wanted and _agree(trace.watched, goal)
         finished = finished and _is_steady(rounds[0].watched, rounds[-1].watched)
@@ -166,7 +166,8 @@ def _round(
             totals, count = totals + outcome, count + 1
             clock.tick(len(points.x))
         sweeps = np.full(len(points.x), count)
-        rows.append(Trace(*points[:3], *(totals / max(count, 1)), sweeps))
+        acceptance, size = totals / max(count, 1)
+        rows.append(Trace(points.x, points.log_density, points.watched, acceptance, size, sweeps))
         if state % (states // _STATES) == 0:
             recent.append(points)
     mover.adapt()
