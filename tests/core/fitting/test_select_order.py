@@ -5,8 +5,7 @@ from scipy import signal, special, stats
 
 import lti_core as lti
 from lti_core._fitting import select_order
-from lti_core._inference import evidence
-from lti_core._inference.evidence import Estimate, Proposal, integrate
+from lti_core._inference.population.evidence import Estimate
 
 QUICK = {"particles": 500, "replicates": 2}
 
@@ -196,8 +195,8 @@ def test_probability_errors_equal_those_of_simulation():
 
 def test_unreliable_estimates_warn_only_if_they_could_matter(monkeypatch, recwarn):
     def run(*summaries):
-        answers = iter(Estimate(*summary, None, None) for summary in summaries)
-        monkeypatch.setattr(select_order.Joint, "evidence", lambda *_: next(answers))
+        answers = [Estimate(*summary) for summary in summaries]
+        monkeypatch.setattr(select_order, "_evidences", lambda *_: answers)
         return list(lti.select_order(*first_order(), [1, 2])["reliable"])
 
     assert run((0.0, 0.01, 5000), (-40.0, 0.9, 2)) == [True, False]
@@ -229,51 +228,7 @@ def test_unreliable_estimates_warn_only_if_they_could_matter(monkeypatch, recwar
     ],
 )
 def test_bad_input_is_refused_before_any_work(changes, message, monkeypatch):
-    monkeypatch.delattr(select_order, "Joint")
+    monkeypatch.delattr(select_order, "Marginal")
     u, y = first_order()
     with pytest.raises(ValueError, match=message):
         lti.select_order(u[:60], y[:60], **{"orders": [1], **changes})
-
-
-def round_start(size, scale=1.0):
-    return Proposal(np.ones(1), np.zeros((1, size)), scale * np.eye(size)[None])
-
-
-def test_proposal_density_is_that_of_scipy():
-    rng = np.random.default_rng(0)
-    proposal = Proposal(np.array([0.3, 0.7]), rng.normal(size=(2, 3)), rng.normal(size=(2, 3, 3)))
-    points = proposal.draw(20, rng)
-    expected = sum(
-        share * stats.multivariate_t(centre, root @ root.T, evidence._FREEDOM).pdf(points)
-        for share, centre, root in zip(*proposal, strict=True)
-    )
-    np.testing.assert_allclose(proposal.log_density(points), np.log(expected))
-
-
-def banana(x):
-    return stats.norm.logpdf(x[:, 0]) + stats.norm.logpdf(x[:, 1:], x[:, :1] ** 2, 0.2).sum(axis=1)
-
-
-def funnel(x):
-    log_variance = np.clip(x[:, :1], -50, 50)
-    spread = stats.norm.logpdf(x[:, 1:], 0, np.exp(log_variance / 2))
-    return stats.norm.logpdf(x[:, 0]) + spread.sum(axis=1)
-
-
-def thin_slab_with_walls(x):
-    inside = np.where(abs(x[:, 0]) < 1, -np.log(2), -np.inf)
-    return inside + stats.norm.logpdf(x[:, 1:], x[:, :1], 1e-2).sum(axis=1)
-
-
-@pytest.mark.parametrize("log_density", [funnel, thin_slab_with_walls, banana])
-def test_awkward_densities_integrate_to_one(log_density):
-    found = integrate(log_density, round_start(4, 0.5), 1000, 3, np.random.default_rng(0))
-    assert found.reliable and found.error < 0.05
-    assert abs(found.log_value) < 4 * found.error
-
-
-def test_a_density_that_defeats_the_proposal_is_not_reliable():
-    def rough(x):
-        return stats.norm.logpdf(x).sum(axis=1) + 8 * np.sin(1e4 * x).sum(axis=1)
-
-    assert not integrate(rough, round_start(6), 200, 2, np.random.default_rng(0)).reliable
