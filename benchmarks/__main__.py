@@ -30,25 +30,30 @@ def _gradients() -> dict[str, Any]:
 def _fits() -> dict[str, Any]:
     from benchmarks import fits, gradients
 
-    target, mode = gradients.fit_target()
     return {
         "warm": fits.warm_fits(2, 1250),
-        "first": fits.first_fit(1250),
-        "default_nuts": fits.default_nuts(target, mode),
+        "gap": fits.warm_fits(2, 1250, gap=True),
+        "first": fits.first_furnace(),
+        "selection": fits.selection(),
+        "default_nuts": fits.default_nuts(*gradients.fit_target()),
     }
 
 
 def _stan() -> dict[str, Any]:
-    from benchmarks import gradients, stan_peer
+    from benchmarks import fits, gradients, hard, stan_peer
 
-    return stan_peer.measure(*gradients.fit_target(), repeats=3)
+    target, mode = gradients.fit_target()
+    with stan_peer.built(target) as program:
+        easy = stan_peer.measure(program, target, mode, repeats=3)
+        furnace = program.attempt(*fits.furnace_target(), 1000, 0.8, hard.LIMIT)[0]
+        return {**easy, "furnace_seconds": furnace, "hard": hard.measure(program)}
 
 
 def _sizes() -> dict[str, Any]:
     from benchmarks import fits
 
     return {
-        "lengths": {length: fits.first_fit(length) for length in (10_000, 100_000)},
+        "lengths": {length: fits.first_fit(length) for length in (1000, 10_000, 100_000)},
         "orders": {order: fits.warm_fits(order, 1000, repeats=1) for order in (4, 6, 10)},
         "two by two": fits.warm_fits(4, 1000, channels=2, repeats=1),
     }
@@ -75,7 +80,7 @@ def main() -> None:
     python = ".".join(platform.python_version_tuple()[:2])
     path = report.RESULTS / f"python{python}.json"
     setting = {"Python": python, **{name: version(name) for name in _PACKAGES}}
-    results = {"format": 1, "machine": _machine(), "versions": setting}
+    results = {"format": 2, "machine": _machine(), "versions": setting}
     stored = json.loads(path.read_text()) if path.exists() else {}
     # Parts are compared with one another, so those from another setting cannot stay.
     if all(stored.get(key) == value for key, value in results.items()):

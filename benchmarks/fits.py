@@ -6,6 +6,7 @@ import subprocess
 import sys
 import tempfile
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -14,10 +15,19 @@ from numpyro.infer import NUTS
 
 import lti_core as lti
 from benchmarks.cases import make_case
-from benchmarks.timing import seconds, spread
+from benchmarks.convergence import quality
+from benchmarks.timing import Spread, race, seconds, spread
 from lti_core._base.convergence import bulk_ess
+from lti_core._fitting.problem import prepare
+from lti_core._inference.modes import find_modes
 from lti_core._inference.target import Target
 
+_IMPORTS = "import jax, numpyro, pandas, scipy.stats"
+_FURNACE = """
+import lti_core as lti
+record = lti.datasets.gas_furnace()
+print(lti.fit(record.u, record.y, order=2, delay=2, dt=record.dt))
+"""
 _NEW_PROCESS = """
 import json, resource, sys
 import numpy as np
@@ -42,22 +52,53 @@ def first_fit(length: int) -> dict[str, float]:
     return {"seconds": elapsed, **json.loads(output)}
 
 
-def warm_fits(order: int, length: int, channels: int = 1, repeats: int = 5) -> dict[str, Any]:
-    """Default ``fit`` calls once compiled, mode search and verdict included."""
+def first_furnace() -> dict[str, Spread]:
+    """A new Python that fits the gas furnace, in turns with one that only imports."""
+    environment = {**os.environ, "JAX_ENABLE_COMPILATION_CACHE": "false"}
+
+    def process(code: str) -> Callable[[], Any]:
+        return lambda: subprocess.check_output([sys.executable, "-c", code], env=environment)
+
+    return race({"fit": process(_FURNACE), "imports": process(_IMPORTS)}, rounds=5)
+
+
+def furnace_target() -> tuple[Target, np.ndarray]:
+    """The density of that fit, and its mode."""
+    record = lti.datasets.gas_furnace()
+    problem = prepare(record.u, record.y, 2, delay=2)
+    target = Target(problem.model, problem.scaled)
+    return target, find_modes(target, np.random.default_rng(0))[0].z
+
+
+def selection() -> dict[str, Any]:
+    """``select_order`` over 6 orders and 10 delays, for a plant of order 2 and delay 3."""
+    case = make_case(2, 503)
+    u, y = case.u[3:], case.y[:-3]
+    elapsed, table = seconds(lambda: lti.select_order(u, y, range(1, 7), range(10), progress=False))
+    best = {"order": int(table["order"][0]), "delay": int(table["delay"][0])}
+    return {"seconds": elapsed, **best, "careful": int(table["reliable"].sum())}
+
+
+def warm_fits(
+    order: int, length: int, channels: int = 1, repeats: int = 7, gap: bool = False
+) -> dict[str, Any]:
+    """Default ``fit`` calls once compiled, search and verdict included."""
     case = make_case(order, length, channels)
+    y = case.y.copy()
+    y[-100 : -90 if gap else -100] = np.nan
 
     def run(**settings: Any) -> Any:
         with warnings.catch_warnings(action="ignore", category=lti.FitWarning):
-            return lti.fit(case.u, case.y, order, progress=False, **settings).diagnostics
+            return lti.fit(case.u, y, order, progress=False, **settings)
 
-    cold = seconds(lambda: run(chains=1, warmup=20, draws=10))[0]
+    cold = seconds(lambda: run(seed=repeats))[0]
     runs = [seconds(lambda seed=seed: run(seed=seed)) for seed in range(repeats)]  # type: ignore[misc]
     return {
         "cold": cold,
         "seconds": spread([elapsed for elapsed, _ in runs]),
-        "ess_per_second": spread([verdict.ess / elapsed for elapsed, verdict in runs]),
-        "ess": min(verdict.ess for _, verdict in runs),
-        "r_hat": max(verdict.r_hat for _, verdict in runs),
+        "ess_per_second": spread([found.diagnostics.ess / elapsed for elapsed, found in runs]),
+        "ess": min(quality(found)["ess"] for _, found in runs),
+        "r_hat": max(found.diagnostics.r_hat for _, found in runs),
     }
 
 

@@ -6,10 +6,10 @@ from typing import Any
 
 RESULTS = Path(__file__).with_name("results")
 _GRADIENTS = {
-    "order 2": ("`log_likelihood`, n = 2, T = 1250", 50, 200),
-    "order 8": ("`log_likelihood`, n = 8, T = 500", 20, 60),
-    "two by two": ("`log_likelihood`, 2 inputs and 2 outputs, n = 4, T = 1000", 10, 50),
-    "posterior": ("The log posterior of `fit`, n = 2, T = 1250", 200, 1000),
+    "order 2": "`log_likelihood`, n = 2, T = 1250",
+    "order 8": "`log_likelihood`, n = 8, T = 500",
+    "two by two": "`log_likelihood`, 2 inputs and 2 outputs, n = 4, T = 1000",
+    "posterior": "The log posterior of `fit`, n = 2, T = 1250",
 }
 
 
@@ -37,68 +37,97 @@ def _dynamax_ess_rate(run: dict[str, Any]) -> float:
     return counts["ess"] / (counts["gradients"] * gradient / cores)
 
 
-def _ratios(run: dict[str, Any]) -> list[tuple[str, int, int, float]]:
-    fits, stan, rows = run["fits"], run["stan"], []
-    for key, (label, must, aim) in _GRADIENTS.items():
-        times = run["gradients"][key]
-        ratio = times["dynamax"]["median"] / times["lti_core"]["median"]
-        rows.append((f"{label}, against dynamax", must, aim, ratio))
-    rate = fits["warm"]["ess_per_second"]["median"]
-    in_sampler = stan["sampler_gradient"]
-    gradient = in_sampler["stan"]["median"] / in_sampler["lti_core"]["median"]
-    first = stan["first_seconds"] / fits["first"]["seconds"]
-    return [
-        *rows,
-        ("The same inside the sampler, against Stan", 3, 20, gradient),
-        (
-            "ESS/s of `fit`, against default NUTS over dynamax (estimated)",
-            100,
-            500,
-            rate / _dynamax_ess_rate(run),
-        ),
-        ("ESS/s of `fit`, against Stan", 10, 50, rate / stan["ess_per_second"]["median"]),
-        ("A first `fit`, against Stan's build and sample", 3, 10, first),
+def _setting(run: dict[str, Any]) -> str:
+    versions = ", ".join(f"{name} {number}" for name, number in run["versions"].items())
+    return f"Measured on {run['machine']}, with {versions}.\n\n"
+
+
+def _summary(run: dict[str, Any]) -> str:
+    fits, stan = run["fits"], run["stan"]
+    warm, first, selection = fits["warm"], fits["first"], fits["selection"]
+    rate, theirs = warm["ess_per_second"], stan["ess_per_second"]
+    start, imports, gap = (
+        t["median"] for t in (first["fit"], first["imports"], fits["gap"]["seconds"])
+    )
+    stan_start, estimate = stan["build_seconds"] + stan["furnace_seconds"], _dynamax_ess_rate(run)
+    rows = [
+        [
+            "A first fit of the gas furnace",
+            _spread(first["fit"]),
+            f"{start / imports:.2f} times `import jax, numpyro, pandas, scipy.stats`; "
+            f"{_number(stan_start / start)} times faster than Stan's build and run",
+        ],
+        [
+            "A warm fit, n = 2, T = 1250",
+            _spread(warm["seconds"]),
+            f"Stan: {_spread(stan['seconds'])}",
+        ],
+        [
+            "Its smallest ESS/s",
+            _spread(rate, _number),
+            f"{_number(rate['median'] / theirs['median'])} times Stan's; an estimated "
+            f"{_number(rate['median'] / estimate)} times that of NUTS over dynamax",
+        ],
+        [
+            "The same with a gap of 10 rows",
+            _spread(fits["gap"]["seconds"]),
+            f"{gap / warm['seconds']['median']:.1f} times the time without",
+        ],
+        [
+            "`select_order`, 6 orders × 10 delays, T = 500",
+            _time(selection["seconds"]),
+            f"{selection['careful']} candidates estimated with care",
+        ],
     ]
+    return _setting(run) + _table(["Task", "lti_core", "In comparison"], rows) + "\n"
 
 
-def _summary(runs: list[dict[str, Any]]) -> str:
-    rows = []
-    for same in zip(*map(_ratios, runs), strict=True):
-        label, must, aim, _ = same[0]
-        marks = [
-            f"{_number(ratio)}×{' (short)' if ratio < must else ' ✓' if ratio >= aim else ''}"
-            for *_, ratio in same
-        ]
-        rows.append([label, f"{must}×", f"{aim}×", *marks])
-    names = [f"Python {run['versions']['Python']}" for run in runs]
-    return _table(["How many times faster", "Must", "Aim", *names], rows)
+def _hard(run: dict[str, Any]) -> str:
+    hard = run["stan"]["hard"]
+
+    def cell(found: dict[str, Any]) -> str:
+        if found["converged"]:
+            return _time(found["seconds"])
+        if "r_hat" not in found:
+            return f"no run finished in {hard['limit']:g} s"
+        figures = f"R-hat {found['r_hat']:.2f}, ESS {found['ess']}"
+        figures += f", {found.get('divergences', 0)} divergences"
+        return f"not within {hard['limit']:g} s ({figures})"
+
+    rows = [[name, *map(cell, found.values())] for name, found in hard["records"].items()]
+    return _table(["Record", "lti_core", "NumPyro's NUTS", "Stan"], rows) + "\n"
 
 
 def _details(run: dict[str, Any]) -> str:
-    versions = ", ".join(f"{name} {number}" for name, number in run["versions"].items())
-    peers, fits, stan = ("lti_core", "dynamax", "statsmodels"), run["fits"], run["stan"]
-    gradients = []
-    for key, (label, *_) in _GRADIENTS.items():
+    peers, rows = ("lti_core", "dynamax", "statsmodels"), []
+    for key, label in _GRADIENTS.items():
         times = [run["gradients"][key].get(peer) for peer in peers]
-        cells = [f"{_spread(t)}; cold {_time(t['cold'])}" if t else "" for t in times]
-        gradients.append([label, *cells])
-    warm, counts = fits["warm"], fits["default_nuts"]
-    estimate = f"{_number(_dynamax_ess_rate(run))}, from {counts['gradients']:,} gradients"
-    rows = [
-        ["A gradient in the sampler", *map(_spread, stan["sampler_gradient"].values()), ""],
-        ["A warm fit", *(_spread(r["seconds"]) for r in (warm, stan)), ""],
-        [
-            "Smallest ESS/s",
-            *(_spread(r["ess_per_second"], _number) for r in (warm, stan)),
-            estimate,
-        ],
-        ["A first fit", _time(fits["first"]["seconds"]), _time(stan["first_seconds"]), ""],
-    ]
-    return (
-        f"**{versions}**, on {run['machine']}.\n\n"
-        f"{_table(['Value and gradient', *peers], gradients)}\n"
-        f"{_table(['n = 2, T = 1250', 'lti_core', 'Stan', 'NUTS over dynamax'], rows)}\n"
-    )
+        rows.append(
+            [label, *(f"{_spread(t)}; cold {_time(t['cold'])}" if t else "" for t in times)]
+        )
+    ours, stan = map(_spread, run["stan"]["sampler_gradient"].values())
+    inside = f"Inside NUTS, a gradient of that log posterior takes {ours}, and in Stan {stan}.\n\n"
+    return f"{_table(['Value and gradient', *peers], rows)}\n{inside}"
+
+
+def _convergence() -> str:
+    fits = [json.loads(line) for line in (RESULTS / "convergence.jsonl").read_text().splitlines()]
+    groups = {
+        f"`{name}`": [f for f in fits if f["prior"] == name]
+        for name in dict.fromkeys(f["prior"] for f in fits)
+    }
+    rows = []
+    for name, group in {**groups, "All": fits}.items():
+        costs = sorted(fit.get("evaluations", 0) for fit in group)
+        converged = sum(fit["converged"] for fit in group)
+        rows.append(
+            [
+                name,
+                f"{converged} of {len(group)}",
+                *map(_number, (costs[len(costs) // 2], costs[-1])),
+            ]
+        )
+    return _table(["Pole prior", "Converged", "Evaluations: median", "Most"], rows)
 
 
 def _sizes(run: dict[str, Any]) -> str:
@@ -110,7 +139,7 @@ def _sizes(run: dict[str, Any]) -> str:
     lengths = [
         [f"{int(length):,}", _time(fit["seconds"]), f"{fit['peak_bytes'] / 2**30:.2f} GiB"]
         + quality(fit)
-        for length, fit in {1250: run["fits"]["first"], **sizes["lengths"]}.items()
+        for length, fit in sizes["lengths"].items()
     ]
     ratio = sizes["two by two"]["seconds"]["median"] / sizes["orders"]["4"]["seconds"]["median"]
     label = f"4, with 2 inputs and 2 outputs ({ratio:.1f} times the time of one of each)"
@@ -118,10 +147,10 @@ def _sizes(run: dict[str, Any]) -> str:
         [order, _time(fit["cold"]), _time(fit["seconds"]["median"]), *quality(fit)]
         for order, fit in {**sizes["orders"], label: sizes["two by two"]}.items()
     ]
+    header = ["Order, at T = 1000", "First call", "Warm fit", "R-hat", "Bulk or tail ESS"]
     return (
-        f"One run each, on Python {run['versions']['Python']}.\n\n"
-        f"{_table(['T, at order 2', 'First fit', 'Peak memory', 'R-hat', 'ESS'], lengths)}\n"
-        f"{_table(['Order, at T = 1000', 'Compiling', 'Warm fit', 'R-hat', 'ESS'], orders)}\n"
+        f"{_table(['T, at order 2', 'First fit', 'Peak memory', 'R-hat', 'Bulk ESS'], lengths)}\n"
+        f"{_table(header, orders)}\n"
     )
 
 
@@ -130,7 +159,9 @@ def tables() -> dict[str, str]:
     stored = [json.loads(path.read_text()) for path in sorted(RESULTS.glob("python*.json"))]
     runs = [run for run in stored if {"gradients", "fits", "stan"} <= set(run)]
     return {
-        "summary.md": _summary(runs),
+        "summary.md": "".join(map(_summary, runs)),
+        "hard.md": "".join(map(_hard, runs)),
+        "convergence.md": _convergence(),
         "details.md": "".join(map(_details, runs)),
         "sizes.md": "".join(_sizes(run) for run in runs if "sizes" in run),
     }
