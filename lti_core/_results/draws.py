@@ -53,7 +53,7 @@ class Draws:
     rival_mass: float
     """An estimate of the probability in lesser modes that some chain did not reach."""
     gradients: int
-    """How often the whole run evaluated the density: with its gradient, if NUTS did."""
+    """How often the whole run evaluated the density, with its gradient, if NUTS did."""
     assumptions: Assumptions | None = None
     """What the model assumed, if the maker of the draws says so; read it through ``assumed``.
 
