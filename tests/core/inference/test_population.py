@@ -71,14 +71,20 @@ def thin_slab_with_walls(x):
     return inside + stats.norm.logpdf(x[:, 1:], x[:, :1], 1e-2).sum(axis=1)
 
 
-def two_modes(x):
-    """The narrow mode is the higher one, but holds only a fifth of the mass."""
-    narrow, wide = (stats.norm.logpdf(x, *law).sum(axis=1) for law in [(-1, 0.1), (1, 0.25)])
-    return np.logaddexp(np.log(0.2) + narrow, np.log(0.8) + wide)
+def two_modes(x, width=0.25):
+    """One has a fifth of the mass."""
+    light, heavy = (stats.norm.logpdf(x, *law).sum(axis=1) for law in [(-1, width), (1, 0.25)])
+    return np.logaddexp(np.log(0.2) + light, np.log(0.8) + heavy)
 
 
-def two_modes_uniform(x):
-    return 0.2 * stats.norm.cdf(x, -1, 0.1) + 0.8 * stats.norm.cdf(x, 1, 0.25)
+def narrow_mode(x):
+    """At a high temperature, the lighter mode has almost none of the mass."""
+    return two_modes(x, 0.1)
+
+
+def two_modes_uniform(first, rest, width=0.25):
+    x = np.dstack([first, rest])
+    return 0.2 * stats.norm.cdf(x, -1, width) + 0.8 * stats.norm.cdf(x, 1, 0.25)
 
 
 def as_uniform(*normals):
@@ -91,14 +97,16 @@ UNIFORM = {
     funnel: lambda a, rest: as_uniform(a, rest / np.exp(a / 2)),
     deep_funnel: lambda a, rest: as_uniform(a / 3, rest / np.exp(a / 2)),
     thin_slab_with_walls: lambda a, rest: np.dstack([(a + 1) / 2, as_uniform((rest - a) / 1e-2)]),
-    two_modes: lambda a, rest: two_modes_uniform(np.dstack([a, rest])),
+    two_modes: two_modes_uniform,
+    narrow_mode: functools.partial(two_modes_uniform, width=0.1),
 }
 
 
 @functools.cache
 def solved(log_density):
     space = Plain(log_density, 4, bent=log_density is deep_funnel)
-    return space, walked(space, 1.0 if log_density is two_modes else 0.5, Goal(64, 1000, 500))
+    spread = 1.0 if log_density in (two_modes, narrow_mode) else 0.5
+    return space, walked(space, spread, Goal(64, 1000, 500))
 
 
 @pytest.mark.parametrize("log_density", UNIFORM)
