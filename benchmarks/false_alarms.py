@@ -28,7 +28,7 @@ FAULTS = {
     "unstable": "stability prior binds",
 }
 # Faulty fits can take a thousand gradients a draw, so their runs are cut short.
-SHORT: dict[str, Any] = {"draws": 250, "warmup": 250, "max_tree_depth": 7}
+SHORT: dict[str, Any] = {"draws": 250, "warmup": 250}
 
 
 def stable(rng: np.random.Generator, radius: float) -> np.ndarray:
