@@ -27,7 +27,7 @@ FAULTS = {
     "integrator": "stability prior binds",
     "unstable": "stability prior binds",
 }
-# Faulty fits can take a thousand gradients a draw, so their runs are cut short.
+# Faulty fits keep fewer draws.
 SHORT: dict[str, Any] = {"draws": 250, "warmup": 250}
 
 
