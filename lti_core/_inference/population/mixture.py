@@ -8,7 +8,8 @@ import numpy as np
 from lti_core._base.batches import log_normal
 from lti_core._inference.population.space import Chart, Points
 
-_EM_STEPS, _MOST_COMPONENTS = 6, 20
+_EM_STEPS, _MOST_COMPONENTS = 8, 20
+_OUTPOSTS, _OUTPOST_SHARE, _OUTPOST_WIDTH = 4, 0.25, 2.2
 # Wider copies of the components, in equal shares, reach the tails and the lesser modes.
 _CAUTIOUS_SHARE, _CAUTIOUS_WIDTH = 0.08, 2.0
 
@@ -60,6 +61,24 @@ class Mixture:
             np.concatenate([self.centres, other.centres]),
             np.concatenate([self.roots, other.roots]),
         )
+
+    def reaching(self, z: np.ndarray, shortfalls: np.ndarray) -> "Mixture":
+        """With components at remote and at poorly covered points, shaped by their neighbours.
+
+        They free the walkers that stick there, and lead others further along a ridge.
+        """
+        (count, d), left = z.shape, shortfalls.copy()
+        scaled, owners = (z - z.mean(axis=0)) / (z.std(axis=0) + 1e-13), self._parts(z)[2].argmax(0)
+        remoteness, worst, roots = np.sum(scaled**2, axis=1), [], []
+        for turn in range(_OUTPOSTS):
+            worst.append(k := (left if turn % 2 else remoteness).argmax())
+            distances = np.sum((scaled - scaled[k]) ** 2, axis=1)
+            near = np.argsort(distances)[: min(8 * (d + 6), count // 4)]
+            left[near], remoteness = -np.inf, np.minimum(remoteness, distances)
+            rows = np.vstack([(z[near] - z[k]) / np.sqrt(len(near)), self.roots[owners[k]].T / 5])
+            roots.append(_OUTPOST_WIDTH * np.linalg.qr(rows).R.T)
+        outposts = Mixture(np.full(_OUTPOSTS, 1 / _OUTPOSTS), z[worst], np.array(roots))
+        return self.joined(outposts, _OUTPOST_SHARE)
 
     def _place(self, k: np.ndarray, white: np.ndarray) -> np.ndarray:
         return self.centres[k] + np.einsum("nij,nj->ni", self.roots[k], white)

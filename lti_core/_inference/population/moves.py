@@ -4,7 +4,7 @@ Each chart has three: a *jump* to a fresh draw from a mixture fitted to earlier 
 part of the way to such a draw, and a *step* by the difference between two earlier points.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -26,12 +26,19 @@ class Guide:
     """Earlier points, worth ``effective`` independent ones, and mixtures fitted on demand."""
 
     def __init__(
-        self, space: Space, points: Points, effective: float, rng: np.random.Generator
+        self,
+        space: Space,
+        points: Points,
+        effective: float,
+        rng: np.random.Generator,
+        settled: bool = True,
     ) -> None:
         self.charts, self._points, self.effective = space.charts, points, effective
         ordered = np.sort(points.watched, axis=0)
         self.spreads = (ordered[-1 - len(ordered) // 6] - ordered[len(ordered) // 6]) / 2 + 1e-300
         self._fitted: dict[int, tuple[np.ndarray, Proposal] | None] = {}
+        # Whether the points are draws of the density itself, and not of a tempered one.
+        self._settled = settled
         self._seed = int(rng.integers(2**32))
 
     def in_chart(self, index: int) -> tuple[np.ndarray, Proposal] | None:
@@ -44,7 +51,7 @@ class Guide:
 
     def _fit(self, chart: Chart, rng: np.random.Generator) -> tuple[np.ndarray, Proposal] | None:
         z = chart.read(self._points)[0]
-        z = z[np.isfinite(z).all(axis=1)]
+        z = z[inside := np.isfinite(z).all(axis=1)]
         if 2 * len(z) <= len(self._points.x):
             return None
         # Where a prior binds, or at a high temperature, a standard coordinate needs a model too.
@@ -53,9 +60,12 @@ class Guide:
         modelled = (np.arange(chart.size) < chart.size - chart.standard) | (
             divergences > _NOT_STANDARD + 10 / len(z)
         )
-        return z[:, modelled], Proposal(
-            chart, modelled, fit_mixture(z[:, modelled], self.effective, rng)
-        )
+        z = z[:, modelled]
+        proposal = Proposal(chart, modelled, fit_mixture(z, self.effective, rng))
+        if self.effective and self._settled:
+            shortfalls = (self._points.log_density - proposal.log_density(self._points))[inside]
+            proposal = proposal._replace(mixture=proposal.mixture.reaching(z, shortfalls))
+        return z, proposal
 
 
 class Sweep(NamedTuple):
@@ -116,18 +126,25 @@ class Mover:
         self,
         kind: int,
         points: Points,
-        guide: Guide,
+        guides: Sequence[Guide],
         rng: np.random.Generator,
         log_target: Callable[[Points], np.ndarray] = lambda points: points.log_density,
     ) -> Sweep:
-        """Propose one move of this kind for each point, and take it by Metropolis' rule."""
-        (index, move), count = self.kinds[kind], len(points.x)
-        chart, fitted = guide.charts[index], guide.in_chart(index)
+        """Propose one move of this kind for each point, and take it by Metropolis' rule.
+
+        Each guide serves an equal part of the points.
+        """
+        (index, move), count, guide = self.kinds[kind], len(points.x), guides[0]
+        chart, fits = guide.charts[index], [fit for g in guides if (fit := g.in_chart(index))]
         sizes = np.minimum(self.sizes[kind] * np.exp(0.6 * rng.normal(size=count)), 1.0)
         done = Sweep(points, np.zeros(count), np.ones(count) if move == JUMP else sizes)
-        if fitted is not None:
+        if len(fits) == len(guides):
             z, log_volume = chart.read(points)
-            proposed, log_odds = _propose(move, z, sizes[:, None], fitted, not guide.effective, rng)
+            parts = zip(
+                np.split(z, len(fits)), np.split(sizes[:, None], len(fits)), fits, strict=True
+            )
+            moves = [_propose(move, *part, not guide.effective, rng) for part in parts]
+            proposed, log_odds = map(np.concatenate, zip(*moves, strict=True))
             new, new_log_volume = chart.place(proposed)
             log_odds += log_target(new) + new_log_volume - log_target(points) - log_volume
             possible = np.isfinite(log_odds + new.log_density)

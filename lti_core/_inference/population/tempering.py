@@ -57,20 +57,36 @@ def temper(
         log_evidence += rise * ratios.max() + np.log(ladder[-1] / len(ladder))
         beta = 1.0 if rise == 1 - beta else beta + rise
         chosen = np.searchsorted(ladder, (np.arange(count) + rng.random()) / count * ladder[-1])
-        # The particles from before keep the guide wider than the few that resampling leaves.
-        earlier = points.take(np.concatenate([chosen, chosen, np.arange(len(ratios))]))
-        guide = Guide(
-            space, earlier, 0 if mover.is_easy or not mover.rates.any() else count / 4, rng
-        )
+        worth = 0 if mover.is_easy or not mover.rates.any() else count / 4
+        # The particles from before keep a guide wider than the few that resampling leaves.
+        sources = [
+            np.concatenate([part, part, family])
+            for part, family in _families(chosen, len(ratios), effort)
+        ]
+        guides = [Guide(space, points.take(rows), worth, rng, settled=False) for rows in sources]
         points = points.take(chosen)
         start = _ranks(points.watched)
         for _ in range(effort.sweeps):
-            points = mover.sweep(mover.plan(1, rng)[0], points, guide, rng, log_target).points
+            points = mover.sweep(mover.plan(1, rng)[0], points, guides, rng, log_target).points
             mover.adapt()
             memory = np.mean(start * _ranks(points.watched), axis=0).max()
             if not clock.tick(count) or memory < effort.memory:
                 break
     return Tempered(points, float(log_evidence), mover)
+
+
+def _families(
+    chosen: np.ndarray, before: int, effort: Effort
+) -> list[tuple[np.ndarray, np.ndarray]]:
+    """For each part of the population, the resampled and the earlier particles that guide it.
+
+    A particle that guides itself is drawn away from wherever it stands alone, and the population
+    shrinks. So each half is guided by the other, unless the run is too hasty to have enough.
+    """
+    if effort.hasty:
+        return [(chosen, np.arange(before))]
+    first, second = np.split(chosen, 2)
+    return [(second, np.arange(second[0], before)), (first, np.arange(second[0]))]
 
 
 def _ranks(values: np.ndarray) -> np.ndarray:

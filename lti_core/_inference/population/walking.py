@@ -93,19 +93,20 @@ def walk(
         in_time = clock.tick()
         # A round that ran out of time stood still for the rest of it.
         if in_time or len(rounds) < 2:
-            warm += rounds[0].sweeps[0].sum() if len(rounds) == 2 else 0
-            rounds = [*rounds[-1:], Trace(*map(np.concatenate, zip(*traces, strict=True)))]
+            rounds = [*rounds[-2:], Trace(*map(np.concatenate, zip(*traces, strict=True)))]
+            warm += rounds[0].sweeps[0].sum() if len(rounds) == 3 else 0
         if easy and in_time and warm < 0:
             continue
-        both = Trace(*(np.hstack(parts) for parts in zip(rounds[0], rounds[-1], strict=True)))
+        both = Trace(*(np.hstack(parts) for parts in zip(*(2 * rounds)[-2:], strict=True)))
         trace = Trace(*(_by_chain(part, chains) for part in both))
         sizes = bulk_ess(trace.watched)
         effective, least = float(np.median(sizes)), sizes.min()
         # While sweeps are few, ask for more than is needed.
-        wanted = goal.ess * max(1, 2.2 / math.sqrt(gap))
+        wanted = goal.ess * max(1, (2.2 if easy else 3.5) / math.sqrt(gap))
         clock.say(f"Sampling, ESS {least:.0f} of {wanted:.0f}")
         finished = in_time and warm >= 0 and least >= wanted and _agree(trace.watched, goal)
-        finished = finished and _is_steady(rounds[0].watched, rounds[-1].watched)
+        # The round before the kept ones shows a slow drift best.
+        finished = finished and _is_steady(rounds[-2 if easy else 0].watched, rounds[-1].watched)
         if finished or not in_time or number >= goal.patience:
             break
         if number > 2:
@@ -120,7 +121,7 @@ def _agree(watched: np.ndarray, goal: Goal) -> bool:
 
 def _is_steady(earlier: np.ndarray, later: np.ndarray) -> bool:
     """Whether the walkers have stopped drifting together, which R-hat across them cannot see."""
-    cuts = np.quantile(later[:, -1], [0.1, 0.5, 0.9], axis=0)[:, None, None]
+    cuts = np.quantile(later[:, -1], [0.03, 0.15, 0.5, 0.85, 0.97], axis=0)[:, None, None]
     changes = np.mean(later > cuts, axis=2) - np.mean(earlier > cuts, axis=2)
     errors = changes.std(axis=1) / np.sqrt(len(later))
     return bool(np.all(np.abs(changes.mean(axis=1)) <= _DRIFT * errors))
@@ -162,7 +163,7 @@ def _round(
         for kind in kinds:
             if not clock.tick():
                 break
-            points, *outcome = mover.sweep(kind, points, guide, rng)
+            points, *outcome = mover.sweep(kind, points, [guide], rng)
             totals, count = totals + outcome, count + 1
             clock.tick(len(points.x))
         sweeps = np.full(len(points.x), count)

@@ -36,12 +36,12 @@ class Plain:
         return points, self.read_bent(points)[1]
 
 
-def walked(space, spread, goal):
+def walked(space, spread, goal, particles=256):
     size, rng = space.charts[0].size, np.random.default_rng(0)
     ball = Mixture(np.ones(1), np.zeros((1, size)), spread * np.eye(size)[None])
     start = Proposal(space.charts[0], np.ones(size, bool), ball)
     base = Base(start.draw, start.log_density)
-    task = Task(space, lambda *_: [base], [Effort(256, 0.3, 20)], 256)
+    task = Task(space, lambda *_: [base], [Effort(particles, 0.3, 20)], 256)
     with Clock() as clock:
         return walk(space, search(task, 4, rng, clock), goal, rng, clock)
 
@@ -106,7 +106,9 @@ UNIFORM = {
 def solved(log_density):
     space = Plain(log_density, 4, bent=log_density is deep_funnel)
     spread = 1.0 if log_density in (two_modes, narrow_mode) else 0.5
-    return space, walked(space, spread, Goal(64, 1000, 500))
+    # A run of 256 particles often loses the narrow mode, which the book gives as a limit.
+    particles = 1024 if log_density is narrow_mode else 256
+    return space, walked(space, spread, Goal(64, 1000, 500), particles)
 
 
 @pytest.mark.parametrize("log_density", UNIFORM)
