@@ -2,6 +2,7 @@ import os
 import subprocess
 import sys
 
+import jax
 import pytest
 
 from lti_core._base.runtime import with_compiled_loops
@@ -16,6 +17,8 @@ with warnings.catch_warnings(record=True) as caught:
         value = lti.log_likelihood(lti.StateSpace(0.5, 1, 1, Gamma=1), [1, 0, 0], [0.1, 1, 0.5])
 print(value, sum("times slower" in str(warning.message) for warning in caught))
 """
+# JAX 0.12 compiles loops whole without the option, so losing it deserves no warning there.
+SLOWER = int(jax.__version_info__ < (0, 12))
 START = "import jax; jax.numpy.ones(2) + 1"
 OVERWRITE = "import os; os.environ['XLA_FLAGS'] = '--xla_force_host_platform_device_count=2'"
 WITHOUT_PRIVATE_NAMES = """
@@ -64,11 +67,11 @@ def test_the_import_makes_xla_compile_loops_whole():
     ("before", "warned"),
     [
         (START, 1),
-        (f"import lti_core; {OVERWRITE}", 1),
-        (f"import lti_core; {OVERWRITE}; {START}", 1),
+        (f"import lti_core; {OVERWRITE}", SLOWER),
+        (f"import lti_core; {OVERWRITE}; {START}", SLOWER),
         (f"import lti_core; {START}; {OVERWRITE}", 0),
         (WITHOUT_PRIVATE_NAMES, 0),
-        (f"{START}{WITHOUT_PRIVATE_NAMES}", 1),
+        (f"{START}{WITHOUT_PRIVATE_NAMES}", SLOWER),
     ],
     ids=["started", "reset", "reset, started", "started, reset", "other JAX", "other JAX, started"],
 )
@@ -76,7 +79,7 @@ def test_a_lost_option_changes_no_number_and_warns_once(before, warned):
     assert warnings_after(before) == warned
 
 
-@pytest.mark.parametrize(("flags", "warned"), [("", 1), (with_compiled_loops(""), 0)])
+@pytest.mark.parametrize(("flags", "warned"), [("", SLOWER), (with_compiled_loops(""), 0)])
 def test_a_file_of_flags_is_left_alone(tmp_path, flags, warned):
     path = tmp_path / "flags.txt"
     path.write_text(f"--xla_force_host_platform_device_count=2 {flags}")
