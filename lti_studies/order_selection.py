@@ -54,7 +54,7 @@ def fit(seed: int, system: int, T: int, particles: int, replicates: int) -> Row:
         problem = prepare(u, y, order)
         with Clock() as clock, np.errstate(all="ignore"):
             marginal = Marginal(problem.model, problem.scaled, rng, clock)
-            estimates.append(found := marginal.estimate(particles, replicates)[0])
+            estimates.append(found := marginal.estimate(particles, replicates))
         log_evidence = found.log_value + problem.log_jacobian
         row |= {f"default_{order}": log_evidence, f"error_{order}": found.error}
         sampler: dict[str, Any] = {"chains": _CHAINS, "draws": _DRAWS, "progress": False}

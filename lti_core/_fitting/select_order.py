@@ -129,7 +129,7 @@ def _evidences(
     waiting = sorted(range(len(problems)), key=lambda k: -found[k].log_value - jacobians[k])
     chosen = waiting[:_ALWAYS_CAREFUL]
     while chosen:
-        estimates = clock.map(lambda k: marginals[k].estimate(particles, replicates)[0], chosen)
+        estimates = clock.map(lambda k: marginals[k].estimate(particles, replicates), chosen)
         for k, estimate in zip(chosen, estimates, strict=True):
             found[k] = estimate
             waiting.remove(k)

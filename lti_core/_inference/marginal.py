@@ -14,7 +14,7 @@ from lti_core._inference.population.moves import JUMP
 from lti_core._inference.population.search import Task, search
 from lti_core._inference.population.space import joined
 from lti_core._inference.population.tempering import Tempered
-from lti_core._inference.population.walking import Goal, Walk, walk
+from lti_core._inference.population.walking import Goal, walk
 from lti_core._inference.target import Records, Target
 from lti_core._inference.unconstrained import unconstrained_task
 
@@ -50,19 +50,15 @@ class Marginal:
         self.ceiling = high + _SHORTFALL + _SHORTFALL_A_DIFFERENCE * (high - low)
         """A value that the log evidence is very unlikely to exceed."""
 
-    def estimate(self, particles: int, replicates: int) -> tuple[Estimate, list[Walk]]:
-        """The careful estimate, and its chains, which begin at ``replicates`` tempered runs."""
-        walks, found = zip(
-            *(self._estimate(p, particles, replicates) for p in self._parts), strict=True
-        )
+    def estimate(self, particles: int, replicates: int) -> Estimate:
+        """The careful estimate, from chains that begin at ``replicates`` tempered runs."""
+        found = [self._estimate(part, particles, replicates) for part in self._parts]
         terms = [part.log_weight + e.log_value for part, e in zip(self._parts, found, strict=True)]
         shares = special.softmax(terms)
         error = float(np.linalg.norm(shares * [estimate.error for estimate in found]))
-        return Estimate(float(special.logsumexp(terms)), error, found[shares.argmax()].ess), list(
-            walks
-        )
+        return Estimate(float(special.logsumexp(terms)), error, found[shares.argmax()].ess)
 
-    def _estimate(self, part: _Part, particles: int, replicates: int) -> tuple[Walk, Estimate]:
+    def _estimate(self, part: _Part, particles: int, replicates: int) -> Estimate:
         task, rng, clock = part.task, self._rng, self._clock
         walkers = 2 * max(math.ceil(particles / 16 / replicates), 4)
         # The bridge forgives an unfinished mixing that an interval would not.
@@ -71,4 +67,4 @@ class Marginal:
         mover, halves = done.teams[0].mover, [joined(team.recent) for team in done.teams]
         chart = int(np.argmax(mover.rates[JUMP::3]))
         found = bridge(task.space, chart, halves, len(done.teams[0].points.x), particles, rng)
-        return done, found if done.finished else found._replace(ess=0.0)
+        return found if done.finished else found._replace(ess=0.0)

@@ -30,12 +30,18 @@ def guesses(u: np.ndarray, y: np.ndarray, order: int, rng: np.random.Generator) 
     return found
 
 
+def interpolated(y: np.ndarray) -> np.ndarray:
+    """Gaps filled by straight lines; an output with no value at all becomes zero."""
+    times, complete = np.arange(len(y)), np.zeros(y.shape)
+    for k, seen in enumerate(~np.isnan(y.T)):
+        if seen.any():
+            complete[:, k] = np.interp(times, times[seen], y[seen, k])
+    return complete
+
+
 def _standardize(signal: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Gaps filled by straight lines, then zero mean and unit spread; also the spread."""
-    times, filled = np.arange(len(signal)), np.zeros(signal.shape)
-    for k, seen in enumerate(~np.isnan(signal.T)):
-        if seen.any():
-            filled[:, k] = np.interp(times, times[seen], signal[seen, k])
+    filled = interpolated(signal)
     scale = np.where(filled.std(axis=0) > 0, filled.std(axis=0), 1.0)
     return (filled - filled.mean(axis=0)) / scale, scale
 

@@ -6,6 +6,7 @@ from operator import add
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from lti_core._inference.starts import interpolated
 from lti_core._inference.target import Records
 
 _ROUNDS, _ROWS_A_WEIGHT = 12, 5
@@ -43,15 +44,6 @@ def filled(records: Records, order: int) -> list[np.ndarray]:
         if gain < _SETTLED:
             break
     return outputs
-
-
-def interpolated(y: np.ndarray) -> np.ndarray:
-    """Gaps filled by straight lines; an output with no value at all becomes zero."""
-    times, complete = np.arange(len(y)), np.zeros(y.shape)
-    for k, seen in enumerate(~np.isnan(y.T)):
-        if seen.any():
-            complete[:, k] = np.interp(times, times[seen], y[seen, k])
-    return complete
 
 
 def lagged(u: np.ndarray, y: np.ndarray, lags: int) -> np.ndarray:
