@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from tqdm import tqdm
 
-_SECONDS_BEFORE_PROGRESS = 3
+_SECONDS_BEFORE_PROGRESS, _FEW_JOBS = 3, 8
 
 
 def core_count() -> int:
@@ -29,7 +29,8 @@ class Clock:
             threading.Lock(),
             threading.local(),
         )
-        self._pool = ThreadPoolExecutor(core_count())
+        self._cores = core_count()
+        self._pool = ThreadPoolExecutor(self._cores)
         limit = f" of at most {tqdm.format_interval(seconds)}" if seconds < np.inf else ""
         self._bar = tqdm(
             bar_format="{desc}: {n:,} evaluations in {elapsed}" + limit,
@@ -78,3 +79,12 @@ class Clock:
         # A thread that waited for others of the same pool could wait for ever.
         spread = map if hasattr(self._local, "inside") else self._pool.map
         return list(spread(call, *arguments))
+
+    def share(self, function: Callable[[np.ndarray], None], jobs: int) -> None:
+        """Call compiled code with a part of the jobs' indices on each core, the caller's too."""
+        hands = 1 if hasattr(self._local, "inside") else min(self._cores, jobs // _FEW_JOBS + 1)
+        own, *others = (np.arange(jobs)[k::hands].copy() for k in range(hands))
+        futures = [self._pool.submit(function, part) for part in others]
+        function(own)
+        for future in futures:
+            future.result()

@@ -13,7 +13,7 @@ from lti_core._fitting.limits import as_budget, check_size
 from lti_core._fitting.screening import channel_names, screen_inputs, screen_outputs
 from lti_core._fitting.windows import delay_windows
 from lti_core._inference.structures.family import ANYHOW, AT_FIRST, AT_ZERO, Family
-from lti_core._inference.structures.output import Sampled, sample_output
+from lti_core._inference.structures.sampled import Sampled
 from lti_core._inference.structures.wild import suspects
 from lti_core._inference.target import Records
 from lti_core._results.averaged import Averaged
@@ -122,6 +122,9 @@ def run(
     max_seconds: float | None,
 ) -> Outcome:
     """Sample each output in turn. With ``mend``, wild, held and clipped readings are set aside."""
+    # Late, so that only those who need Numba wait for it.
+    from lti_core._inference.structures.output import sample_output
+
     rng, seconds = as_generator(seed), as_budget(max_seconds, records, 0, plain=False)
     mean, outputs = np.vstack([u for u, _ in records]).mean(axis=0), len(labels.outputs)
     aside, limited = ([np.zeros(y.shape, bool) for _, y in records] for _ in range(2))

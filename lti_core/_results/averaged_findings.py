@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import special
 
-from lti_core._inference.structures.output import CLEAR_STRENGTH, Sampled
+from lti_core._inference.structures.sampled import CLEAR_STRENGTH, Sampled
 from lti_core._likelihood.disturbance import standardised_innovations
 from lti_core._likelihood.ensemble import Ensemble
 from lti_core._results.averaged import Averaged

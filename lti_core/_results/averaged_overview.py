@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from lti_core._inference.structures.output import FEATURES
+from lti_core._inference.structures.sampled import FEATURES
 from lti_core._likelihood.ensemble import Ensemble
 from lti_core._results import overview
 from lti_core._results.assembly import own_poles

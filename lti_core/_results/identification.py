@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from lti_core._inference.structures.output import FEATURES
+from lti_core._inference.structures.sampled import FEATURES
 from lti_core._likelihood.ensemble import Ensemble
 from lti_core._results import averaged_netcdf, averaged_overview, overview
 from lti_core._results.assembly import assembled

@@ -13,7 +13,7 @@ from lti_core._inference.population.tempering import effective_size
 from lti_core._inference.structures.family import Family
 from lti_core._inference.structures.flow import settled_weights
 from lti_core._inference.structures.moves import Models, Move, cycle
-from lti_core._inference.structures.regression import Regression
+from lti_core._inference.structures.regression import Regression, Spread
 
 WALKERS = 128
 _FIRST_DRAWS, _KEPT_SHARE, _EASY_COORDINATES = 1024, 0.4, 12
@@ -56,13 +56,15 @@ class Walked(NamedTuple):
     converged: bool
 
 
-def evaluated(regression: Regression, models: Models, wanted: Any = True) -> Walkers:
+def evaluated(
+    regression: Regression, models: Models, wanted: Any = True, spread: Spread | None = None
+) -> Walkers:
     """The evidence is computed only for the ``wanted`` models that the prior allows."""
     log_prior = regression.family.log_prior(*models)
     log_evidence = np.full(len(log_prior), -np.inf)
     if len(rows := np.flatnonzero(wanted & np.isfinite(log_prior))):
         values = regression.family.values(models.counts[rows], models.z[rows])
-        log_evidence[rows] = np.fmax(regression.log_evidence(values), -np.inf)
+        log_evidence[rows] = np.fmax(regression.log_evidence(values, spread), -np.inf)
     return Walkers(*models, log_prior, log_evidence)
 
 
@@ -77,7 +79,7 @@ def sweep(
     """One Metropolis–Hastings step of each walker, on ``prior × evidence^heat``."""
     counts, z, ratio = move(walkers.models, rng)
     changed = (z != walkers.z).any(axis=1) | (counts != walkers.counts).any(axis=1)
-    new = evaluated(regression, Models(counts, z), changed & np.isfinite(ratio))
+    new = evaluated(regression, Models(counts, z), changed & np.isfinite(ratio), clock.share)
     clock.tick(int(np.isfinite(new.log_evidence).sum()))
     ratio = ratio + new.log_prior - walkers.log_prior
     ratio += heat * (new.log_evidence - walkers.log_evidence)
@@ -215,28 +217,14 @@ def walk(
 
     while True:
         moves, started = cycle(regression.family, guides.models, hints, rng), groups
-
-        def run(
-            walkers: Walkers,
-            own: np.random.Generator,
-            moves: list[Move] = moves,
-            cycles: float = cycles,
-        ) -> list[Walkers]:
-            path: list[Walkers] = []
-            while len(path) < 3 * int(cycles) and (len(path) < _LOOKS or clock.spent < deadline):
-                for move in moves[len(path) % 3 :: 3]:
-                    walkers = sweep(regression, walkers, move, 1.0, own, clock)
-                path.append(walkers)
-            return path
-
-        for move in moves:
-            move(groups[0].take(slice(2)).models, rng)  # fits its proposal before threads share it
-        paths = clock.map(run, groups, rng.spawn(len(groups)))
-        length = min(map(len, paths))
-        groups, guides = (
-            [path[-1] for path in paths],
-            joined([w for p in paths for w in p[:length]]),
-        )
+        walkers, path = joined(groups), list[Walkers]()
+        while len(path) < 3 * int(cycles) and (len(path) < _LOOKS or clock.spent < deadline):
+            for move in moves[len(path) % 3 :: 3]:
+                walkers = sweep(regression, walkers, move, 1.0, rng, clock)
+            path.append(walkers)
+        length, parts = len(path), np.arange(len(walkers.z)).reshape(len(groups), -1)
+        paths = [[state.take(rows) for state in path] for rows in parts]
+        groups, guides = [own[-1] for own in paths], joined([w for own in paths for w in own])
         times = np.linspace(0, length - 1, _LOOKS).round().astype(int)
         looked = joined([path[t] for path in paths for t in times])
         watched = np.column_stack([looked.log_evidence, watch(looked.models, rng)])

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -14,29 +13,12 @@ from lti_core._inference.structures.hints import hints
 from lti_core._inference.structures.moves import Models, cycle
 from lti_core._inference.structures.prefilter import NO_TAPS, further_taps
 from lti_core._inference.structures.regression import Regression, Trace
+from lti_core._inference.structures.sampled import CLEAR_STRENGTH, FEATURES, Sampled
 from lti_core._inference.structures.wild import suspects, wild_rows
 from lti_core._inference.target import Records
 from lti_core._likelihood.ensemble import Ensemble, levels_ahead
 
-# Chance alone seldom lets an input explain this many variances of the innovations.
-CLEAR_STRENGTH = 16.0
-FEATURES = ("order", "feedthrough", "integrator", "remainder", "noise_order", "drift")
 _SEARCHING_SHARE, _ENOUGH_STATES = 0.5, 500
-
-
-class Sampled(NamedTuple):
-    """One output's posterior."""
-
-    draws: Ensemble
-    best: Ensemble
-    """Draws of the most probable candidate alone."""
-    candidates: np.ndarray
-    """One row each, best first: the probability, the ``FEATURES``, and each input's delay."""
-    wild: list[np.ndarray]
-    """For each record, which rows are wild."""
-    r_hat: float
-    ess: float
-    converged: bool
 
 
 def _regression(

@@ -10,7 +10,7 @@ from lti_core._base.runtime import wide_jit, with_compiled_loops
 SETTING = "xla_cpu_small_while_loop_byte_threshold"
 EVALUATE = """
 import sys, warnings, lti_core as lti
-assert not any(name in sys.modules for name in ("matplotlib", "arviz"))
+assert not any(name in sys.modules for name in ("matplotlib", "arviz", "numba"))
 with warnings.catch_warnings(record=True) as caught:
     warnings.simplefilter("always")
     for _ in range(2):

@@ -208,7 +208,7 @@ def test_each_part_of_the_noise_is_stationary_with_unit_variance():
 @pytest.mark.parametrize("inputs", [1, 2])
 def test_the_moves_keep_the_prior(inputs):
     rng, family = np.random.default_rng(5), replace(FAMILY, delays=[None] * inputs)
-    no_data = SimpleNamespace(family=family, log_evidence=lambda values: 0.0 * values.order)
+    no_data = SimpleNamespace(family=family, log_evidence=lambda values, _: 0.0 * values.order)
     end = start = chains.evaluated(no_data, Models(*family.draw(4000, rng)))
     with Clock() as clock, np.errstate(all="ignore"):
         # The guides are far from the prior, so a wrong ratio would pull the walkers their way.

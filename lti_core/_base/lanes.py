@@ -1,0 +1,135 @@
+"""Numba arithmetic on ``LANES`` numbers at once, which stay together in a vector register.
+
+A recursion in time cannot be vectorised along time, and no compiler finds by itself that it could
+be along a batch of models. Arrays of lanes have the shape ``(rows, columns, LANES)``.
+"""
+
+import math
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numba
+import numpy as np
+from llvmlite import ir
+from numba import extending, types
+from numba.core import cgutils
+
+LANES = 8
+_VECTOR, _BYTES = ir.VectorType(ir.DoubleType(), LANES), 8 * LANES
+# Its result is called without the first argument, which no annotation can say.
+_intrinsic: Callable[..., Any] = extending.intrinsic
+
+
+class _Lanes(types.Type):
+    def __init__(self) -> None:
+        super().__init__("Lanes")
+
+
+_LANES = _Lanes()
+extending.register_model(_Lanes)(
+    lambda manager, kind: extending.models.PrimitiveModel(manager, kind, _VECTOR)
+)
+
+
+def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile at the first call, and keep the code on disk if any folder can be written."""
+    try:
+        return numba.njit(function, nogil=True, error_model="numpy", cache=True)
+    except RuntimeError:
+        return numba.njit(function, nogil=True, error_model="numpy")
+
+
+def step(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A part of a kernel. It may not allocate, and so need not count references."""
+    return extending.register_jitable(error_model="numpy", _nrt=False)(function)
+
+
+def blank(rows: int, columns: int) -> np.ndarray:
+    """Zeros whose lanes do not straddle two lines of the cache."""
+    memory = np.zeros((rows * columns + 1) * LANES)
+    skip = -memory.__array_interface__["data"][0] % _BYTES // 8
+    return memory[skip : skip + rows * columns * LANES].reshape(rows, columns, LANES)
+
+
+def to_lanes(table: np.ndarray) -> np.ndarray:
+    """``(passes × LANES, ...)`` as ``(passes, entries, LANES)``."""
+    passes, entries = len(table) // LANES, math.prod(table.shape[1:])
+    lanes = blank(passes, entries)
+    lanes[:] = table.reshape(passes, LANES, entries).mT
+    return lanes
+
+
+def from_lanes(lanes: np.ndarray) -> np.ndarray:
+    """``(passes, entries, LANES)`` as ``(passes × LANES, entries)``."""
+    return lanes.mT.reshape(len(lanes) * LANES, -1)
+
+
+def _address(context: Any, builder: Any, kind: Any, array: Any, *index: Any) -> Any:
+    view, corner = context.make_array(kind)(context, builder, array), [*index, index[0].type(0)]
+    first = cgutils.get_item_pointer(context, builder, kind, view, corner)
+    return builder.bitcast(first, _VECTOR.as_pointer())
+
+
+def _vector(context: Any, builder: Any, kind: Any, value: Any) -> Any:
+    if kind == _LANES:
+        return value
+    number, index = context.cast(builder, value, kind, types.float64), ir.IntType(32)
+    first = builder.insert_element(_VECTOR(None), number, index(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(index, LANES)(None))
+
+
+@_intrinsic
+def at(_: Any, array: Any, row: Any, column: Any) -> Any:
+    """``array[row, column]``. Neither index is checked, nor may it be negative."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.load(_address(context, builder, array, *values), align=8)
+
+    return _LANES(array, types.intp, types.intp), emit
+
+
+@_intrinsic
+def put(_: Any, array: Any, row: Any, column: Any, value: Any) -> Any:
+    """``array[row, column] = value``, for lanes or a number."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        vector = _vector(context, builder, value, values[3])
+        builder.store(vector, _address(context, builder, array, *values[:3]), align=8)
+
+    return types.void(array, types.intp, types.intp, value), emit
+
+
+@_intrinsic
+def each(_: Any, number: Any) -> Any:
+    """The number in every lane."""
+    return _LANES(number), lambda context, builder, _, x: _vector(context, builder, number, x[0])
+
+
+def _function(name: str) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        kind, label = ir.FunctionType(_VECTOR, [_VECTOR]), f"llvm.{name}.v{LANES}f64"
+        return builder.call(cgutils.get_or_insert_function(builder.module, kind, label), values)
+
+    return _intrinsic(lambda _, x: (_LANES(_LANES), emit))
+
+
+sqrt, log, exp = map(_function, ("sqrt", "log", "exp"))
+
+
+def _define(operation: Any, instruction: str) -> None:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        pair = (_vector(context, builder, *x) for x in zip(signature.args, values, strict=True))
+        return getattr(builder, instruction)(*pair, flags=["contract"])
+
+    @extending.type_callable(operation)
+    def result(_: Any) -> Any:
+        return lambda left, right: _LANES if _LANES in (left, right) else None
+
+    for pair in ((_LANES, _LANES), (_LANES, types.Number), (types.Number, _LANES)):
+        extending.lower_builtin(operation, *pair)(emit)
+
+
+for _name, _instruction in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truediv": "fdiv"}.items():
+    _define(getattr(operator, _name), _instruction)
+    _define(getattr(operator, f"i{_name}"), _instruction)
