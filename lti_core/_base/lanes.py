@@ -4,18 +4,21 @@ A recursion in time cannot be vectorised along time, and no compiler finds by it
 be along a batch of models. Arrays of lanes have the shape ``(rows, columns, LANES)``.
 """
 
+import hashlib
 import math
 import operator
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numba
 import numpy as np
 from llvmlite import ir
 from numba import extending, types
-from numba.core import cgutils
+from numba.core import cgutils, codegen
 
-LANES = 8
+# A value must fit one register, or a tile of sums would not stay in them.
+LANES = 8 if "+avx512f" in codegen.get_host_cpu_features() else 4
 _VECTOR, _BYTES = ir.VectorType(ir.DoubleType(), LANES), 8 * LANES
 # Its result is called without the first argument, which no annotation can say.
 _intrinsic: Callable[..., Any] = extending.intrinsic
@@ -34,6 +37,9 @@ extending.register_model(_Lanes)(
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile at the first call, and keep the code on disk if any folder can be written."""
+    # Numba files the code under this name, and would notice no change here by itself.
+    digest = hashlib.sha256(Path(__file__).read_bytes()).hexdigest()[:12]
+    function.__qualname__ += f"_{LANES}_{digest}"
     try:
         return numba.njit(function, nogil=True, error_model="numpy", cache=True)
     except RuntimeError:
@@ -65,10 +71,13 @@ def from_lanes(lanes: np.ndarray) -> np.ndarray:
     return lanes.mT.reshape(len(lanes) * LANES, -1)
 
 
-def _address(context: Any, builder: Any, kind: Any, array: Any, *index: Any) -> Any:
-    view, corner = context.make_array(kind)(context, builder, array), [*index, index[0].type(0)]
-    first = cgutils.get_item_pointer(context, builder, kind, view, corner)
-    return builder.bitcast(first, _VECTOR.as_pointer())
+def _address(context: Any, builder: Any, kind: Any, array: Any, row: Any, column: Any) -> Any:
+    if (kind.dtype, kind.ndim, kind.layout) != (types.float64, 3, "C"):
+        raise TypeError(f"{kind} is not an array of lanes.")
+    view = context.make_array(kind)(context, builder, array)
+    first = builder.bitcast(view.data, _VECTOR.as_pointer())
+    start = builder.gep(first, [builder.mul(row, builder.extract_value(view.shape, 1))], True)
+    return builder.gep(start, [column], True)
 
 
 def _vector(context: Any, builder: Any, kind: Any, value: Any) -> Any:

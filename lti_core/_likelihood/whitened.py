@@ -10,7 +10,7 @@ import numpy as np
 
 from lti_core._base.lanes import LANES, at, blank, each, exp, kernel, log, put, sqrt, step
 
-_BLOCK, _TILE = 24, 4
+_BLOCK, _TILE = 32, 3
 # The first signals. The delayed sources follow, and then two states for each section.
 OUTPUT, CONSTANT, LEVEL, RAMP, PASSED, SOURCES = range(6)
 # The rows of a result, after which come the weights of the signals.
@@ -221,13 +221,13 @@ def _whiten(noise: Any, p: int, m: int, width: int, count: int, room: _Room) -> 
 
 
 @step
-def _four(array: Any, i: int, j: int) -> Any:
-    return at(array, i, j), at(array, i, j + 1), at(array, i, j + 2), at(array, i, j + 3)
+def _three(array: Any, i: int, j: int) -> Any:
+    return at(array, i, j), at(array, i, j + 1), at(array, i, j + 2)
 
 
 @step
 def _plus(sums: Any, x: Any, row: Any) -> Any:
-    return sums[0] + x * row[0], sums[1] + x * row[1], sums[2] + x * row[2], sums[3] + x * row[3]
+    return sums[0] + x * row[0], sums[1] + x * row[1], sums[2] + x * row[2]
 
 
 @step
@@ -235,17 +235,14 @@ def _add_products(white: Any, width: int, count: int, sums: Any) -> None:
     """The lower triangle, in tiles that stay in the registers for a whole block."""
     for i in range(0, width, _TILE):
         for j in range(0, i + 1, _TILE):
-            a, b = _four(sums, i, j), _four(sums, i + 1, j)
-            c, d = _four(sums, i + 2, j), _four(sums, i + 3, j)
+            a, b, c = _three(sums, i, j), _three(sums, i + 1, j), _three(sums, i + 2, j)
             for t in range(count):
-                x, row = _four(white, t, i), _four(white, t, j)
-                a, b = _plus(a, x[0], row), _plus(b, x[1], row)
-                c, d = _plus(c, x[2], row), _plus(d, x[3], row)
+                x, row = _three(white, t, i), _three(white, t, j)
+                a, b, c = _plus(a, x[0], row), _plus(b, x[1], row), _plus(c, x[2], row)
             for n in range(_TILE):
                 put(sums, i, j + n, a[n])
                 put(sums, i + 1, j + n, b[n])
                 put(sums, i + 2, j + n, c[n])
-                put(sums, i + 3, j + n, d[n])
 
 
 @step
