@@ -117,6 +117,35 @@ def test_the_evidence_is_the_dense_student_t(gaps):
     assert_allclose(model.log_evidence(values), expected, atol=1e-3)
 
 
+def test_records_share_the_plant_but_not_their_transients_or_noise():
+    _, first, models = setting(gaps=True)
+    u, y = np.random.default_rng(10).normal(size=(2, ROWS))
+    second = Trace(u[:, None], y, np.array([[u[0]], [-0.3], [0.4]]))
+    values, expected = FAMILY.values(*models), []
+    values = values._replace(integrator=0 * values.integrator)
+    seen = np.isfinite(both := np.r_[first.y, y])
+    for k in range(len(models.z)):
+        v = Values(*(field[k] for field in values))
+        one, two = (dense_columns(v, trace) for trace in (first, second))
+        own = np.isin(np.arange(one.shape[1]), 5 + v.order + np.arange(v.order))
+        level = regression.LEVEL_SIZE * (v.ramp > 0) * np.repeat([0, 1], ROWS)
+        transients = linalg.block_diag(one[:, own], two[:, own])
+        X = np.column_stack([np.vstack([one, two])[:, ~own], transients, level])[seen]
+        V = linalg.block_diag(*[dense_noise(v)] * 2)[np.ix_(seen, seen)]
+        V /= v.scale**2 * np.exp(np.linalg.slogdet(V)[1] / seen.sum())
+        law = stats.multivariate_t(shape=X @ X.T + V, df=2 * regression.SHAPE)
+        expected.append(law.logpdf(both[seen]))
+    assert_allclose(Regression(FAMILY, [first, second]).log_evidence(values), expected, atol=1e-3)
+
+
+def test_the_evidence_depends_on_neither_a_models_company_nor_the_core():
+    model, _, _ = setting(gaps=True)
+    values = FAMILY.values(*tame_models(FAMILY, 131))
+    alone = [model.log_evidence(Values(*(field[[k]] for field in values)))[0] for k in range(131)]
+    with Clock() as clock:
+        assert_allclose(model.log_evidence(values, clock.share), alone, rtol=1e-10)
+
+
 def test_an_input_without_emphasis_leaves_the_evidence_of_the_others():
     _, trace, models = setting(gaps=False)
     family, count = replace(FAMILY, delays=[None, None]), len(models.z)
