@@ -95,6 +95,7 @@ def identify(
         drift=switches["drift"],
         remainder=undriven,
         prefilter=noise_orders is None and bool(d_u),
+        deviations=True,
     )
     if family.integrator and not max(family.orders):
         raise ValueError("An integrator counts as a pole, so orders must include 1 or more.")

@@ -8,9 +8,27 @@ from collections.abc import Sequence
 import numpy as np
 
 from lti_core._inference.structures.family import ANYHOW, AT_FIRST
+from lti_core._inference.target import Records
 from lti_core._likelihood.ensemble import Ensemble, levels_ahead
 
 _AT_ONCE, _FEW = 100, 32
+# In standard deviations: a mean this near to zero was subtracted, and one this far is a level.
+_CENTRED, _REMOTE = 1e-3, 3.0
+
+
+def may_be_deviations(records: Records) -> bool:
+    """Whether zero may be where one output rests at zero input, on grounds outside the records.
+
+    A zero that was made from the readings themselves, by taking away their mean, the first of them
+    or a baseline, has their noise in it. To believe in it would count that noise twice.
+    """
+    u, y = (np.concatenate(signals) for signals in zip(*records, strict=True))
+    for own_u, own_y in records:
+        seen = own_y[np.isfinite(own_y)]
+        if not own_u[0].any() or not seen[:1].any() or abs(seen.mean()) < _CENTRED * seen.std():
+            return False
+    both = np.column_stack([u, y])
+    return bool((np.abs(np.nanmean(both, axis=0)) < _REMOTE * np.nanstd(both, axis=0)).all())
 
 
 def levelled(

@@ -8,7 +8,7 @@ import numpy as np
 from lti_core._base.arguments import Seed, as_generator, as_records
 from lti_core._base.progress import Clock
 from lti_core._base.runtime import warn_once_if_slow
-from lti_core._fitting.levels import levelled, moved, operating_point
+from lti_core._fitting.levels import levelled, may_be_deviations, moved, operating_point
 from lti_core._fitting.limits import as_budget, check_size
 from lti_core._fitting.screening import channel_names, screen_inputs, screen_outputs
 from lti_core._fitting.windows import delay_windows
@@ -139,10 +139,11 @@ def run(
             single = [(u, np.where(mask[:, j], np.nan, y[:, j])) for (u, y), mask in pairs]
             deadline = clock.spent + (1 - clock.spent) / (outputs - j)
             options: Any = {"set_aside": mend, "counts": counts, "deadline": deadline}
-            windowed = replace(family, windows=delay_windows(single))
-            runs.append(
-                sample_output(windowed, single, mean, rest, **options, rng=own, clock=clock)
-            )
+            deviations = family.deviations and may_be_deviations(single)
+            suited = replace(family, windows=delay_windows(single), deviations=deviations)
+            centre = 0 * mean if deviations else mean
+            found = sample_output(suited, single, centre, rest, **options, rng=own, clock=clock)
+            runs.append(_moved(found, mean - centre))
             for mask, wild in zip(aside, runs[-1].wild, strict=True):
                 mask[:, j] |= wild & mend
     u, y = records[0][0], np.where(aside[0], np.nan, records[0][1])
@@ -150,10 +151,7 @@ def run(
         draws, best = (levelled(own, u, y[:, j], mean, rest) for own in (found.draws, found.best))
         runs[j] = found._replace(draws=draws, best=best)
     level = operating_point([run.draws for run in runs], u, y, mean) if rest is None else rest
-    runs = [
-        run._replace(draws=moved(run.draws, level - mean), best=moved(run.best, level - mean))
-        for run in runs
-    ]
+    runs = [_moved(run, level - mean) for run in runs]
     result = Averaged(
         records=tuple(records),
         set_aside=tuple(aside),
@@ -165,6 +163,10 @@ def run(
     )
     verdict = judge(result, runs, limited, seconds, mend, narrowed)
     return Outcome(result, runs, verdict, clock.evaluations)
+
+
+def _moved(run: Sampled, shift: np.ndarray) -> Sampled:
+    return run._replace(draws=moved(run.draws, shift), best=moved(run.best, shift))
 
 
 def _unfaithful_rows(records: Records, j: int) -> list[tuple[np.ndarray, np.ndarray]]:

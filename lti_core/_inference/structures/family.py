@@ -19,10 +19,10 @@ from lti_core._likelihood.sections import coefficients
 
 # How a record began: at rest at its first input, at rest at an input of zero, or anyhow.
 AT_FIRST, AT_ZERO, ANYHOW = range(3)
-_ORDER_DECAY, _NOISE_DECAY, _NO_POLE, _NO_DELAY = 0.6, 0.5, 0.1, 0.4
+_NOISE_DECAY, _NO_POLE, _NO_DELAY = 0.5, 0.1, 0.4
 _CHANCES = {"integrator": 0.1, "feedthrough": 0.2, "ramp": 0.15, "wander": 0.1}
-_CHANCES |= {"remainder": 0.85, "weak": 0.4}
-_NOISE_STATES = 4
+_CHANCES |= {"remainder": 0.85, "weak": 0.4, "small offset": 0.5}
+_NOISE_STATES, _ANY_OFFSET = 4, 100.0
 _REMAINDER_SECTIONS, _FEWEST_SECTIONS, _RINGING = 9, 4, 0.5
 # Quantiles, as shares and values. A remainder is seldom tiny: real plants are not of a low order.
 _REMAINDER_SIZES = [0, 0.15, 1], [0.003, 0.03, 0.7]
@@ -60,6 +60,7 @@ class Values(NamedTuple):
     transient: np.ndarray
     feedthrough: np.ndarray
     integrator: np.ndarray
+    offset: np.ndarray
     ramp: np.ndarray
     remainder: np.ndarray
     """``(count, terms)``, like its poles."""
@@ -99,6 +100,10 @@ class Family:
     """Whether to keep to the least of the noise orders, without a change of coordinates."""
     prefilter: bool = False
     """Whether the noise may get further, fixed poles if those of ``noise_orders`` fall short."""
+    order_decay: float = 0.6
+    """The factor by which each further pole lowers the weight."""
+    deviations: bool = False
+    """Whether the signals may be deviations from a point of rest, with little or no offset."""
 
     @property
     def remainder_sections(self) -> int:
@@ -118,7 +123,7 @@ class Family:
         shapes |= {f"delay {i}": (1, 1) for i in range(len(self.delays))}
         shapes |= {"size": (1, 1), "remainder": (4, 1), "at zero": (0, 1), "transient": (1, 1)}
         shapes |= {f"weak {i}": (1, 1) for i in self.rival_inputs}
-        shapes |= {"scale": (1, 1), "ramp": (1, 1), "wander": (1, 1)}
+        shapes |= {"scale": (1, 1), "small offset": (1, 1), "ramp": (1, 1), "wander": (1, 1)}
         shapes |= {"noise real": (2, p), "noise pair": (3, p // 2)}
         firsts = np.cumsum([0, *(width * most for width, most in shapes.values())]).tolist()
         return {name: Kind(*shapes[name], firsts[k]) for k, name in enumerate(shapes)}
@@ -158,7 +163,7 @@ class Family:
         plant, noise = ("real", "pair", "integrator"), ("noise real", "noise pair", "wander")
         stable, share, integrator = poles(*plant)
         order = stable + integrator
-        weights = share * switch("integrator", self.integrator) * _ORDER_DECAY**order
+        weights = share * switch("integrator", self.integrator) * self.order_decay**order
         static = _NO_POLE if len(self.delays) else 1
         plant_table = weights * np.isin(order, self.orders) * np.where(order, 1, static)
         order, share, wander = poles(*noise)
@@ -173,6 +178,7 @@ class Family:
             noise: noise_table,
             ("at zero", "transient"): np.array([[starts[0], starts[2]], [starts[1], 0]]),
             ("feedthrough",): switch("feedthrough", self.feedthrough),
+            ("small offset",): switch("small offset", None if self.deviations else False),
             ("ramp",): switch("ramp", self.drift),
             ("remainder",): switch("remainder", self.remainder),
             ("size",): np.eye(2)[int(bool(len(self.delays)))],
@@ -344,6 +350,8 @@ class Family:
             transient=size("transient", [0, 1], [0.1 / np.sqrt(rows), 10 * rows]),
             feedthrough=direct * (plant * count["feedthrough"])[:, None],
             integrator=size("integrator", [0, 1], [0.1, 10]),
+            offset=size("small offset", [0, 1], [1e-4, 1])
+            + _ANY_OFFSET * (1 - count["small offset"]),
             ramp=size("ramp", [0, 1], [0.03, 3]),
             remainder=(plant * size("remainder", *_REMAINDER_SIZES))[:, None] * taper,
             remainder_poles=self._remainder_poles(part["remainder"][:, 0, 1:3]),

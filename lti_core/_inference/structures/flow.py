@@ -12,12 +12,15 @@ _BINS, _IMAGINED_MOVES = 4, 0.25
 def settled_weights(features: np.ndarray) -> np.ndarray:
     """``(search, walker)``: weights on the last states of ``(search, time, walker, feature)``.
 
-    States are binned along the direction that tells the two searches apart. The weights take the
-    bins from their present shares to the stationary law of the moves that were seen between them.
+    States are binned along the direction that tells the two searches apart, or along their common
+    drift if that is greater. The weights take the bins from their present shares to the stationary
+    law of the moves that were seen between them.
     """
     flat = features.reshape(-1, features.shape[-1])
     scaled = (features - flat.mean(axis=0)) / (flat.std(axis=0) + 1e-9)
-    scores = scaled @ np.subtract(*scaled.mean(axis=(1, 2)))
+    apart = np.subtract(*scaled.mean(axis=(1, 2)))
+    onward = np.subtract(*scaled[:, [-1, 0]].mean(axis=(0, 2)))
+    scores = scaled @ max(apart, onward, key=np.linalg.norm)
     low, high = np.quantile(scores, [0.02, 0.98])
     bins = np.digitize(scores, np.linspace(low, high, _BINS + 1)[1:-1])
     lag = bins.shape[1] // 2

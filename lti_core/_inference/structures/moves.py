@@ -197,7 +197,7 @@ def cycle(
     """One of each move, in the order in which they are made."""
     delays = [f"delay {i}" for i in range(len(family.delays))]
     shape = ["real", "pair", "integrator", "feedthrough", *delays]
-    weights = ["size", "remainder", "at zero", "transient"]
+    weights = ["size", "remainder", "small offset", "at zero", "transient"]
     weights += [f"weak {i}" for i in family.rival_inputs]
     colour = ["ramp", "wander", "noise real", "noise pair"]
     poles, plant, sizes, noise, core, whole = (

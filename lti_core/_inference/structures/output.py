@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from lti_core._base.progress import Clock
-from lti_core._inference.structures import chains
+from lti_core._inference.structures import chains, rounds, searches
 from lti_core._inference.structures.completion import Scaling, completed
 from lti_core._inference.structures.family import ANYHOW, Family, Values
 from lti_core._inference.structures.hints import hints
@@ -25,8 +25,9 @@ def _regression(
     family: Family, records: Records, level: np.ndarray, rest: np.ndarray | None, taps: np.ndarray
 ) -> tuple[Regression, Scaling]:
     u, y = (np.concatenate(signals) for signals in zip(*records, strict=True))
-    u_scale = np.sqrt(np.mean((u - (level if rest is None else rest)) ** 2, axis=0))
-    scaling = Scaling(level, u_scale, float(np.nanmean(y)), float(np.nanstd(y)))
+    u_scale = np.sqrt(np.mean((u - (u.mean(axis=0) if rest is None else rest)) ** 2, axis=0))
+    y_level = 0.0 if family.deviations else float(np.nanmean(y))
+    scaling = Scaling(level, u_scale, y_level, float(np.nanstd(y)))
     traces = [
         Trace(
             (u - level) / u_scale,
@@ -68,7 +69,7 @@ def _unforeseeable(family: Family, groups: list[chains.Walkers], u: np.ndarray) 
 
     Every search that fits well must agree on the delay, for an idle input's is arbitrary.
     """
-    rows, values = 0, family.values(*chains.joined(chains.contenders(family, groups)).models)
+    rows, values = 0, family.values(*chains.joined(searches.contenders(family, groups)).models)
     if np.mean(values.start == ANYHOW) > 0.5:
         for column, delays in zip(u.T, values.delay.T, strict=True):
             low, high = np.ceil(np.quantile(delays, [0.1, 0.9])).astype(int)
@@ -91,6 +92,8 @@ def sample_output(
 ) -> Sampled:
     """Sample ``family`` for records whose outputs are ``(T,)``, about the input ``level``.
 
+    For a family of ``deviations``, that level must be zero.
+
     ``counts`` says how many draws to make in all, and of the best candidate. ``deadline`` is a
     share of the clock's budget.
     """
@@ -105,9 +108,9 @@ def sample_output(
         leads = hints(family, regression.fullest)
         until = clock.spent + _SEARCHING_SHARE * (deadline - clock.spent)
         if begun:
-            groups = chains.settled(regression, begun, leads, until, rng, clock)
+            groups = searches.settled(regression, begun, leads, until, rng, clock)
         else:
-            groups = chains.search(regression, leads, until, rng, clock)
+            groups = searches.search(regression, leads, until, rng, clock)
         found = max(groups, key=lambda group: np.median(group.log_evidence))
         return groups, completed(regression, found.take(slice(0, None, 4)).models, scaling, rng)
 
@@ -149,7 +152,7 @@ def sample_output(
 
     clock.say("sampling")
     leads = hints(family, regression.fullest)
-    walked = chains.walk(regression, groups, leads, watch, deadline, rng, clock)
+    walked = rounds.walk(regression, groups, leads, watch, deadline, rng, clock)
     candidates, likeliest = _candidates(regression, walked.states, rng, clock)
     draws, best = (
         completed(regression, states.take(_picks(len(states.z), count)).models, scaling, rng)

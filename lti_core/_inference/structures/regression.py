@@ -30,7 +30,7 @@ from lti_core._likelihood.whitened import (
     regress,
 )
 
-SHAPE, RATE, OFFSET_SIZE, LEVEL_SIZE = 2.0, 2.0, 100.0, 10.0
+SHAPE, RATE, LEVEL_SIZE = 2.0, 2.0, 10.0
 # As a lattice. Its second state holds the input at which it balances.
 _INTEGRATOR = np.array([1, -1, 1, 0, 1, 0, 0, 0, 0, 0, 1.0])
 # Shares out so many jobs, by calling a function with each part of their indices.
@@ -151,7 +151,7 @@ class Regression:
         rates = values.integrator[:, None] * values.emphasis / self._sum_spreads[values.start]
         # An integrator that did not start at rest balances at an unknown input, and so ramps.
         unbalanced = (values.start == ANYHOW) * np.linalg.norm(rates, axis=1)
-        sizes[:, CONSTANT] = OFFSET_SIZE
+        sizes[:, CONSTANT] = values.offset
         sizes[:, RAMP] = np.hypot(values.ramp / self.family.rows, unbalanced)
         # Where the level moves, each later record has one of its own.
         if len(self.traces) > 1:

@@ -12,6 +12,7 @@ from plants import lag, logged_late, loop, one_step, stepped
 from scipy import signal
 
 import lti_core as lti
+from lti_core._fitting.levels import may_be_deviations
 from lti_core._fitting.windows import delay_windows
 from lti_core._results.load_step import load_step
 
@@ -142,6 +143,42 @@ def test_a_record_that_begins_nearly_at_rest_is_simulated_from_there():
     result = identify(u - u[0], y - lag(0 * u + u[0], 40), orders=1, noise_orders=0, drift=False)
     assert result.input_level == 0
     assert abs(result.simulate(u - u[0])[:, 0].mean()) < 0.05
+
+
+def slow_deviations():
+    rng = np.random.default_rng(0)
+    u = rng.normal(size=400)
+    return u, lag(u, 80) + 0.03 * rng.normal(size=400)
+
+
+def test_a_zero_that_was_made_from_the_readings_is_not_believed():
+    u, y = slow_deviations()
+    assert may_be_deviations([(u[:, None], y)])
+    resting = np.r_[0, u[1:]]
+    for own_u, own_y in ((u, y - y.mean()), (u, y - y[0]), (resting, y), (u, y + 9), (u + 9, y)):
+        assert not may_be_deviations([(own_u[:, None], own_y)])
+
+
+def test_deviations_from_rest_sharpen_a_slow_gain_and_an_offset_does_not_bias_it():
+    u, y = slow_deviations()
+    spreads = []
+    for offset in (0, 0.1, 9):
+        result = identify(u, y + offset, rest_input=0, **NARROW)
+        assert_near(result.dc_gain(), 2, 0.3)
+        assert result.simulate(0 * u[:1]).mean() == pytest.approx(offset, abs=0.015)
+        spreads.append(result.dc_gain().std())
+    assert spreads[0] < 0.9 * min(spreads[1:])
+
+
+def test_poles_give_way_to_a_remainder_that_holds_the_whole_plant():
+    rng, a = np.random.default_rng(0), [1, -0.7, 0.49]
+    u, y = rng.normal(size=400), 0.05 * rng.normal(size=400)
+    passed = signal.lfilter([0, 1], a, u)
+    for weights in rng.normal(size=(9, 2)):
+        y += signal.lfilter(weights / 4, 1, passed)
+        passed = signal.lfilter(a[::-1], a, passed)
+    result = identify(u, y, delays=0, noise_orders=0, drift=False, rest_input=0)
+    assert result.table["probability"] @ result.table["order"] < 3 and result.table["remainder"][0]
 
 
 def test_noise_behind_a_steep_filter_is_whitened():

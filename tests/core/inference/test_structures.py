@@ -11,7 +11,7 @@ from scipy import linalg, signal, stats
 import lti_core as lti
 from lti_core._base.progress import Clock
 from lti_core._fitting.structured import with_prior
-from lti_core._inference.structures import chains, regression
+from lti_core._inference.structures import chains, regression, rounds
 from lti_core._inference.structures.completion import Scaling, completed
 from lti_core._inference.structures.family import ANYHOW, AT_FIRST, AT_ZERO, Family, Values
 from lti_core._inference.structures.flow import settled_weights
@@ -21,7 +21,7 @@ from lti_core._inference.structures.regression import Regression, Trace, noise_o
 from lti_core._likelihood.disturbance import continued, disturbance, left_out, one_step
 
 ROWS, AHEAD = 40, 3000
-FAMILY = Family(ROWS, [None], range(5), range(4), [AT_FIRST, AT_ZERO, ANYHOW])
+FAMILY = Family(ROWS, [None], range(5), range(4), [AT_FIRST, AT_ZERO, ANYHOW], deviations=True)
 
 
 def tame_models(family, count):
@@ -63,7 +63,7 @@ def dense_columns(v, trace):
     basis = orthonormal(v.poles[: v.order]) if v.order else []
     started = time < np.argmax(np.isfinite(trace.y))
     rate = v.integrator / max(np.cumsum(trace.u - before).std(), 1)
-    columns = [regression.OFFSET_SIZE + 0 * time, v.feedthrough[0] * u, v.ramp / ROWS * time]
+    columns = [v.offset + 0 * time, v.feedthrough[0] * u, v.ramp / ROWS * time]
     columns += [rate * np.r_[0, np.cumsum(u - before)[:-1]], rate * (v.start == ANYHOW) * time]
     columns += [v.size * response(pulse, u, before) for pulse in basis]
     columns += [v.transient * response(pulse, 1.0 * started, 1.0) for pulse in basis]
@@ -278,10 +278,18 @@ def test_flows_tell_the_shares_of_two_basins_before_the_walkers_settle(out, back
 
 def test_searches_that_disagree_or_walkers_that_stick_do_not_converge():
     watched = np.random.default_rng(7).normal(size=(2, 8, 128, 3))
-    worst, least = chains.agreement(watched)
+    worst, least = rounds.agreement(watched)
     assert worst < 1.01 and least > 1000
-    assert chains.agreement(watched + np.array([0, 1])[:, None, None, None])[0] > 1.05
-    assert chains.agreement(watched[:, :1] + 0.01 * watched)[1] < 300
+    assert rounds.agreement(watched + np.array([0, 1])[:, None, None, None])[0] > 1.05
+    assert rounds.agreement(watched[:, :1] + 0.01 * watched)[1] < 300
+
+
+def test_a_loss_of_poles_is_told_from_their_coming_and_going():
+    rng = np.random.default_rng(11)
+    one, other = (Models(*FAMILY.draw(256, rng)) for _ in range(2))
+    fewer = Models(one.counts * (rng.random((256, 1)) < 0.9), one.z)
+    assert rounds._shedding(FAMILY, one, fewer)
+    assert not any(rounds._shedding(FAMILY, *pair) for pair in ((one, other), (fewer, one)))
 
 
 TAPS = np.array([1, -1.2, 0.7, -0.1])

@@ -1,0 +1,117 @@
+"""Two groups of walkers go on in rounds, until they agree."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from lti_core._base.convergence import AMPLE_ESS, R_HAT_LIMIT, r_hat
+from lti_core._base.progress import Clock
+from lti_core._inference.population.mixture import Mixture
+from lti_core._inference.structures.chains import (
+    WALKERS,
+    Walkers,
+    evaluated,
+    joined,
+    orders,
+    resampled,
+    sweep,
+)
+from lti_core._inference.structures.family import Family
+from lti_core._inference.structures.flow import settled_weights
+from lti_core._inference.structures.moves import Models, cycle
+from lti_core._inference.structures.regression import Regression
+from lti_core._inference.structures.searches import RISING, pared, settled
+
+_FIRST_CYCLES, _GROWTH, _SLOW_GROWTH, _LOOKS = 4, 1.5, 1.1, 8
+_PARING_SHARE = 0.25
+# A fall in order of so many standard errors shows that the walkers have not yet arrived.
+_CLEAR_LOSS = 2.5
+# Above this R-hat, walkers are sent on to where their flows are heading.
+_APART = 1.02
+
+
+class Walked(NamedTuple):
+    """The states of the last round, search after search and then in time, and their worth."""
+
+    states: Walkers
+    r_hat: float
+    ess: float
+    converged: bool
+
+
+def walk(
+    regression: Regression,
+    groups: Sequence[Walkers],
+    hints: dict[str, Mixture],
+    watch: Callable[[Models, np.random.Generator], np.ndarray],
+    deadline: float,
+    rng: np.random.Generator,
+    clock: Clock,
+) -> Walked:
+    """Ever longer rounds, each guided by the last, until the ``watch``ed quantities agree.
+
+    The guides stay fixed within a round, so each walker is then a Markov chain of its own. Between
+    rounds a group may be resampled, but only from its own walkers.
+    """
+    groups = [evaluated(regression, group.models) for group in groups]
+    groups.sort(key=lambda group: -np.median(group.log_evidence))
+    until = clock.spent + _PARING_SHARE * (deadline - clock.spent)
+    trail = pared(regression, groups, hints, until, rng, clock)
+    guides, cycles = joined(trail), float(_FIRST_CYCLES)
+    # The better group starts with its poles and the other without, so their agreement is a test.
+    groups[1] = evaluated(regression, trail[-1].take(slice(WALKERS, None)).models)
+    while True:
+        moves, started = cycle(regression.family, guides.models, hints, rng), groups
+        walkers, path = joined(groups), list[Walkers]()
+        while len(path) < 3 * int(cycles) and (len(path) < _LOOKS or clock.spent < deadline):
+            for move in moves[len(path) % 3 :: 3]:
+                walkers = sweep(regression, walkers, move, 1.0, rng, clock)
+            path.append(walkers)
+        length, parts = len(path), np.arange(len(walkers.z)).reshape(len(groups), -1)
+        paths = [[state.take(rows) for state in path] for rows in parts]
+        groups, guides = [own[-1] for own in paths], joined([w for own in paths for w in own])
+        times = np.linspace(0, length - 1, _LOOKS).round().astype(int)
+        looked = joined([path[t] for path in paths for t in times])
+        watched = np.column_stack([looked.log_evidence, watch(looked.models, rng)])
+        shape = len(groups), _LOOKS, WALKERS
+        worst, least = agreement(watched.reshape(*shape, -1))
+        shedding = _shedding(regression.family, path[0], path[-1])
+        agreed = worst < R_HAT_LIMIT and least > AMPLE_ESS
+        converged = agreed and cycles > _FIRST_CYCLES and not shedding
+        if converged or clock.spent >= deadline:
+            return Walked(guides, worst, least, converged)
+        rise = np.median(joined(groups).log_evidence) - np.median(joined(started).log_evidence)
+        if rise > 3 * RISING:
+            groups = settled(regression, groups, hints, deadline, rng, clock)
+            guides = joined(groups)
+            continue
+        if worst > _APART or shedding:
+            features = np.column_stack([watched, looked.counts]).reshape(*shape, -1)
+            pairs = zip(groups, settled_weights(features), strict=True)
+            groups = [group.take(resampled(weights, rng)) for group, weights in pairs]
+        if shedding:
+            # Lower orders are reached by jumps to new guides, so fresh ones help more than time.
+            guides = joined([*path[-3:], *groups])
+        cycles *= _SLOW_GROWTH if shedding else _GROWTH
+
+
+def _shedding(family: Family, before: Walkers, after: Walkers) -> bool:
+    """Whether poles are being lost faster than by chance, as when a remainder takes their work."""
+    lost = orders(family, before) - orders(family, after)
+    return bool(lost.sum() > _CLEAR_LOSS * np.linalg.norm(lost))
+
+
+def agreement(watched: np.ndarray) -> tuple[float, float]:
+    """R-hat and ESS, from ``(search, time, walker, quantity)``.
+
+    R-hat compares the searches, and the two halves of the round. The ESS comes from how much the
+    walkers' own means differ.
+    """
+    watched = watched[..., np.ptp(watched, axis=(0, 1, 2)) > 0]
+    flat = watched.reshape(-1, watched.shape[-1])
+    ranks = np.argsort(np.argsort(flat, axis=0), axis=0).reshape(watched.shape)
+    means = ranks.mean(axis=1).reshape(-1, flat.shape[1])
+    ess = len(means) * ranks.var(axis=(0, 1, 2)) / means.var(axis=0)
+    worst = r_hat(watched.reshape(len(watched), -1, flat.shape[1])).max()
+    return float(worst), float(min(ess.min(), len(flat)))
