@@ -11,14 +11,14 @@ from lti_core._inference.structures.completion import Scaling, completed
 from lti_core._inference.structures.family import ANYHOW, Family, Values
 from lti_core._inference.structures.hints import hints
 from lti_core._inference.structures.moves import Models, cycle
-from lti_core._inference.structures.prefilter import NO_TAPS, further_taps
+from lti_core._inference.structures.prefilter import NO_TAPS, better_taps
 from lti_core._inference.structures.regression import Regression, Trace
 from lti_core._inference.structures.sampled import CLEAR_STRENGTH, FEATURES, Sampled
 from lti_core._inference.structures.wild import suspects, wild_rows
 from lti_core._inference.target import Records
 from lti_core._likelihood.ensemble import Ensemble, levels_ahead
 
-_SEARCHING_SHARE, _ENOUGH_STATES = 0.5, 500
+_SEARCHING_SHARE, _MOST_FILTERS, _ENOUGH_STATES = 0.5, 6, 500
 
 
 def _regression(
@@ -128,13 +128,13 @@ def sample_output(
         for (u, y), mask in zip(records, wild, strict=True)
     ]
     masks, taps = [mask & set_aside for mask in wild], NO_TAPS
-    while family.prefilter:
+    for _ in range(_MOST_FILTERS * family.prefilter):
         draw = rough.take([np.argmax(rough.log_likelihood)])
         errors = [y - simulated(draw, u)[0] for u, y in _without(records, masks)]
-        if len(more := further_taps(draw, errors, len(taps) - 1)) == 1:
+        if (better := better_taps(draw, errors, taps)) is None:
             break
         # The first filter may undo the whole fit, and later ones only refine it.
-        begun, taps = groups if len(taps) > 1 else (), np.convolve(taps, more)
+        begun, taps = groups if len(taps) > 1 else (), better
         groups, rough = search(masks, taps, begun)
     masks = [
         mask | _unforeseeable(family, groups, u)

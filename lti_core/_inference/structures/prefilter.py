@@ -2,11 +2,12 @@
 
 Noise that has passed an anti-aliasing filter falls more steeply than any such sum. Left in the
 innovations, it would be fitted by spare poles of the plant. So the noise becomes ``w / taps(q)``,
-where ``w`` is the sampled noise and the taps come from a first fit's innovations.
+where ``w`` is the sampled noise and the taps come from the innovations of earlier fits.
 """
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
+from scipy import signal
 
 from lti_core._likelihood.disturbance import standardised_innovations
 from lti_core._likelihood.ensemble import Ensemble
@@ -23,27 +24,30 @@ def usable_rows(y: np.ndarray, lags: int) -> np.ndarray:
     return np.convolve(np.isfinite(y), np.ones(lags + 1))[: len(y)] > lags
 
 
-def further_taps(draw: Ensemble, errors: list[np.ndarray], lags: int) -> np.ndarray:
-    """The autoregression that BIC chooses for what one draw cannot predict of its ``errors``.
+def better_taps(draw: Ensemble, errors: list[np.ndarray], taps: np.ndarray) -> np.ndarray | None:
+    """The autoregression that BIC chooses in place of the ``taps`` that one draw has.
 
-    The draw's filter has ``lags`` already. Without a clear gain, there are no further ones.
+    It is fitted to what the rest of the draw's noise leaves of ``errors``, and must gain clearly.
     """
+    innovations = [standardised_innovations(draw, own) for own in errors]
     # A gap after each record keeps the lags from reaching into another.
-    joined = np.concatenate([np.r_[standardised_innovations(draw, e), np.nan] for e in errors])
+    white = np.concatenate([np.r_[own, np.nan] for own in innovations])
+    joined = signal.lfilter([1], taps, np.nan_to_num(white)) + 0 * white
     seen = np.isfinite(joined).sum()
-    most = max(min(_MOST_LAGS, seen // _ROWS_PER_LAG) - lags, 0)
-    while most and usable_rows(joined, lags + most).sum() < _SPARED * seen:
+    most = min(_MOST_LAGS, seen // _ROWS_PER_LAG)
+    while most and usable_rows(joined, most).sum() < _SPARED * seen:
         most -= 1
     if not most:
-        return NO_TAPS
-    table = sliding_window_view(joined, most + 1)[usable_rows(joined, most)[most:], ::-1]
+        return None
+    rows = usable_rows(joined, most)
+    table = sliding_window_view(joined, most + 1)[rows[most:], ::-1]
     fits = [
         np.r_[1, -np.linalg.lstsq(table[:, 1 : 1 + n], table[:, 0])[0]] for n in range(most + 1)
     ]
-    left = np.array([np.sum((table[:, : len(taps)] @ taps) ** 2) for taps in fits])
+    left = np.array([np.sum((table[:, : len(own)] @ own) ** 2) for own in fits])
     best = int(np.argmin(len(table) * np.log(left) + np.log(len(table)) * np.arange(most + 1)))
-    if not left[best] < (1 - _WORTHWHILE) * left[0]:
-        return NO_TAPS
+    if not best or not left[best] < (1 - _WORTHWHILE) * np.sum(white[rows] ** 2):
+        return None
     roots = np.roots(fits[best])
     return np.poly(roots * np.minimum(_LARGEST_ROOT / np.abs(roots), 1)).real
 
