@@ -1,9 +1,11 @@
 """The time of a default `identify` on 1,000 rows of one input and one output."""
 
+import tempfile
 import warnings
 from collections.abc import Iterator
 from functools import partial
 from typing import Any
+from unittest import mock
 
 import numpy as np
 from scipy import signal
@@ -38,8 +40,8 @@ def records(seed: int) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
 def measure() -> dict[str, list[dict[str, float]]]:
     """One run for each record. The first of them compiles, and that counts."""
     found: dict[str, list[dict[str, Any]]] = {}
-    for seed in range(SEEDS):
-        for name, u, y in records(seed):
+    with tempfile.TemporaryDirectory() as empty, mock.patch("numba.config.CACHE_DIR", empty):
+        for name, u, y in (record for seed in range(SEEDS) for record in records(seed)):
             with warnings.catch_warnings(action="ignore", category=lti.FitWarning):
                 elapsed, result = seconds(partial(lti.identify, u, y, progress=False))
             run = {"seconds": elapsed, "r_hat": result.diagnostics.r_hat}

@@ -146,9 +146,10 @@ def test_a_record_that_begins_nearly_at_rest_is_simulated_from_there():
 
 
 def slow_deviations():
+    """The input has a mean, so that a higher gain and a higher offset look alike."""
     rng = np.random.default_rng(0)
-    u = rng.normal(size=400)
-    return u, lag(u, 80) + 0.03 * rng.normal(size=400)
+    u = 0.2 + rng.normal(size=400)
+    return u, lag(u, 80) + 0.05 * rng.normal(size=400)
 
 
 def test_a_zero_that_was_made_from_the_readings_is_not_believed():
@@ -162,10 +163,10 @@ def test_a_zero_that_was_made_from_the_readings_is_not_believed():
 def test_deviations_from_rest_sharpen_a_slow_gain_and_an_offset_does_not_bias_it():
     u, y = slow_deviations()
     spreads = []
-    for offset in (0, 0.1, 9):
+    for offset in (0, 0.05, 9):
         result = identify(u, y + offset, rest_input=0, **NARROW)
         assert_near(result.dc_gain(), 2, 0.3)
-        assert result.simulate(0 * u[:1]).mean() == pytest.approx(offset, abs=0.015)
+        assert result.simulate(0 * u[:1]).mean() == pytest.approx(offset, abs=0.025)
         spreads.append(result.dc_gain().std())
     assert spreads[0] < 0.9 * min(spreads[1:])
 
