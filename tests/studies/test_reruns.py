@@ -3,11 +3,11 @@
 import pytest
 
 import lti_core as lti
-from lti_core._inference import nuts
+from lti_core._inference import nuts, sampling
 from lti_core._inference.population import moves
 from lti_studies import checks, prior_sensitivity
 
-# The fits that the chapters repeat: NUTS settles the first, and hands the second to the walkers.
+# The fits that the chapters repeat: NUTS settles the first, and often not the second.
 BY_NUTS = {"name": "conditioning", "method": "posterior_mean", "system": "easy", "realisation": 0}
 BY_WALKERS = {
     "name": "prior_sensitivity",
@@ -18,9 +18,18 @@ BY_WALKERS = {
 }
 
 
-@pytest.mark.parametrize(("case", "walkers"), [(BY_NUTS, False), (BY_WALKERS, True)])
-def test_sound_code_passes(case, walkers):
-    assert checks.rerun(**case)["walkers"].item() == walkers
+@pytest.fixture
+def handed_over(monkeypatch):
+    """Whether NUTS fails by itself turns on rounding, which differs between processors."""
+    monkeypatch.setattr(sampling, "_has_converged", lambda run: False)
+
+
+def test_sound_nuts_passes():
+    assert not checks.rerun(**BY_NUTS)["walkers"].item()
+
+
+def test_sound_walkers_pass(handed_over):
+    assert checks.rerun(**BY_WALKERS)["walkers"].item()
 
 
 def test_nuts_with_too_little_momentum_is_noticed(monkeypatch):
@@ -33,7 +42,7 @@ def test_nuts_with_too_little_momentum_is_noticed(monkeypatch):
         checks.rerun(**BY_NUTS)
 
 
-def test_walkers_without_hastings_correction_are_noticed(monkeypatch):
+def test_walkers_without_hastings_correction_are_noticed(monkeypatch, handed_over):
     def lopsided(*arguments, sound=moves._propose):
         proposed, log_odds = sound(*arguments)
         return proposed, 0 * log_odds
