@@ -32,7 +32,7 @@ def better_taps(draw: Ensemble, errors: list[np.ndarray], taps: np.ndarray) -> n
     innovations = [standardised_innovations(draw, own) for own in errors]
     # A gap after each record keeps the lags from reaching into another.
     white = np.concatenate([np.r_[own, np.nan] for own in innovations])
-    joined = signal.lfilter([1], taps, np.nan_to_num(white)) + 0 * white
+    joined = np.where(np.isnan(white), np.nan, signal.lfilter([1], taps, np.nan_to_num(white)))
     seen = np.isfinite(joined).sum()
     most = min(_MOST_LAGS, seen // _ROWS_PER_LAG)
     while most and usable_rows(joined, most).sum() < _SPARED * seen:

@@ -145,7 +145,7 @@ class Regression:
         self._sum_spreads = np.maximum(np.concatenate(sums).std(axis=0), 1.0)
 
     def sizes(self, values: Values) -> np.ndarray:
-        """The prior standard deviation of each signal's weight, over ``τ``."""
+        """The prior standard deviation of each signal's weight, over that of the innovations."""
         sizes = np.zeros((len(values.order), SOURCES + len(self.direct) + 1 + len(self._states)))
         present = np.arange(len(self.transient)) < values.order[:, None]
         rates = values.integrator[:, None] * values.emphasis / self._sum_spreads[values.start]
@@ -162,11 +162,14 @@ class Regression:
         sizes[:, self.remainder] = values.remainder[:, None] * emphasis
         sizes[:, self.integrator] = rates
         sizes[:, self.direct] = values.feedthrough * values.emphasis
+        sizes *= values.scale[:, None]
+        sizes[:, OUTPUT] = 1
         return sizes
 
     def log_evidence(self, values: Values, spread: Spread | None = None) -> np.ndarray:
         """The log density of the scaled output under each model."""
-        misfit, occam = self._regressed(values, np.zeros((len(values.order), 0)), spread).T[:2]
+        sizes = self.sizes(values)
+        misfit, occam = self._regressed(values, sizes, sizes[:, :0], spread).T[:2]
         rate, half = RATE / values.scale**2, self.observed / 2
         constant = special.gammaln(SHAPE + half) - special.gammaln(SHAPE) - half * np.log(2 * np.pi)
         fit = SHAPE * np.log(rate) - (SHAPE + half) * np.log(rate + misfit / 2)
@@ -174,10 +177,10 @@ class Regression:
 
     def complete(self, values: Values, rng: np.random.Generator) -> Completed:
         """Draw the weights and the size of the noise, given each model."""
-        sizes, half = self.sizes(values) * values.scale[:, None], self.observed / 2
+        sizes, half = self.sizes(values), self.observed / 2
         shocks = rng.normal(size=sizes.shape) * (sizes > 0)
-        shocks[:, self._wiring.columns[: self._wiring.own]] = 0
-        found = self._regressed(values, shocks, None)
+        shocks[:, [OUTPUT, *self._wiring.columns[: self._wiring.own]]] = 0
+        found = self._regressed(values, sizes, shocks, None)
         misfit, _, spread, explained = found.T[:WEIGHTS]
         variance = (RATE / values.scale**2 + misfit / 2) / rng.gamma(SHAPE + half, size=len(sizes))
         mean, swing = np.hsplit(found[:, WEIGHTS:], 2)
@@ -192,7 +195,9 @@ class Regression:
             log_likelihood,
         )
 
-    def _regressed(self, values: Values, shocks: np.ndarray, spread: Spread | None) -> np.ndarray:
+    def _regressed(
+        self, values: Values, sizes: np.ndarray, shocks: np.ndarray, spread: Spread | None
+    ) -> np.ndarray:
         """A row for each model, as ``regress`` fills it."""
         count, blocks = len(shocks), (values.noise_order + (values.wander > 0) + 1) // 2
         # Models of like cost share a pass, since each pays for the largest.
@@ -200,8 +205,6 @@ class Regression:
             (values.start == ANYHOW, values.order, blocks, values.remainder[:, 0] > 0)
         )
         rows = turn[np.minimum(np.arange(-(-count // LANES) * LANES), count - 1)]
-        sizes = self.sizes(values) * values.scale[:, None]
-        sizes[:, OUTPUT] = 1
         matrices, steady = sections(np.hstack([values.poles, values.remainder_poles[:, :2]]))
         lattices = np.empty((count, matrices.shape[1] + 1, 11))
         lattices[:, :-1, :9], lattices[:, :-1, 9:] = matrices.reshape(count, -1, 9), steady

@@ -68,10 +68,10 @@ def walk(
             for move in moves[len(path) % 3 :: 3]:
                 walkers = sweep(regression, walkers, move, 1.0, rng, clock)
             path.append(walkers)
-        length, parts = len(path), np.arange(len(walkers.z)).reshape(len(groups), -1)
+        parts = np.arange(len(walkers.z)).reshape(len(groups), -1)
         paths = [[state.take(rows) for state in path] for rows in parts]
         groups, guides = [own[-1] for own in paths], joined([w for own in paths for w in own])
-        times = np.linspace(0, length - 1, _LOOKS).round().astype(int)
+        times = np.linspace(0, len(path) - 1, _LOOKS).round().astype(int)
         looked = joined([path[t] for path in paths for t in times])
         watched = np.column_stack([looked.log_evidence, watch(looked.models, rng)])
         shape = len(groups), _LOOKS, WALKERS
