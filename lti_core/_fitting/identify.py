@@ -94,7 +94,7 @@ def identify(
         feedthrough=switches["feedthrough"],
         drift=switches["drift"],
         remainder=undriven,
-        prefilter=noise_orders is None and bool(d_u),
+        open_noise=noise_orders is None and bool(d_u),
         deviations=True,
     )
     if family.integrator and not max(family.orders):

@@ -38,7 +38,10 @@ def judge(
     hidden = [mask & ~own for mask, own in zip(result.set_aside, clipped, strict=True)]
     used = [(u, np.where(m, np.nan, y)) for (u, y), m in zip(result.records, hidden, strict=True)]
     with np.errstate(all="ignore"):
-        doubts = [_answer(result, j) + _residuals(result, j, narrowed) for j in range(len(runs))]
+        doubts = [
+            _answer(result, j) + _residuals(result, j, narrowed, run.floor)
+            for j, run in enumerate(runs)
+        ]
         # Rough fits can mistake a slow plant for a late input. A good fit overrules them.
         sound = not any(f.serious and f.kind != "colour" for own in doubts for f in own)
         sound &= all(_explains_well(draws, len(used[0][0])) for draws in result.outputs)
@@ -49,6 +52,7 @@ def judge(
         faulty = any(finding.serious for finding in found)
         for j, run in enumerate(runs):
             found += _rows(result, j, hidden, run.wild, not mended) + doubts[j] * (not faulty)
+            found += _floor(result, j, run.floor)
     worst, least = max(run.r_hat for run in runs), min(run.ess for run in runs)
     if not all(run.converged for run in runs):
         text = (
@@ -89,6 +93,16 @@ def _rows(
         text += "If the sensor failed there, set y to NaN." if kept else "They were set aside."
         found.append(Finding("outliers", text, bool(kept or count > _MANY_WILD * seen)))
     return found
+
+
+def _floor(result: Averaged, j: int, floor: float) -> list[Finding]:
+    text = (
+        "The input leaves some frequencies empty, and the errors of "
+        f"{_name(result.labels.outputs, j)} are smooth. So that the faintest frequencies do not "
+        f"decide the fit, it allows for further white noise of sd {floor:.2g}, which the noise sd "
+        "and all predictions include."
+    )
+    return [Finding("floor", text, False)] if floor else []
 
 
 def _answer(result: Averaged, j: int) -> list[Finding]:
@@ -165,20 +179,21 @@ def _idle_inputs(result: Averaged, draws: Ensemble) -> list[int]:
     return idle
 
 
-def _standardised(result: Averaged, j: int, draw: Ensemble) -> list[np.ndarray]:
+def _standardised(result: Averaged, j: int, draw: Ensemble, floor: float) -> list[np.ndarray]:
     """One draw's innovations over their standard deviations, for each record."""
-    errors = []
+    errors, rng = [], np.random.default_rng(0)
     for (u, y), mask in zip(result.records, result.set_aside, strict=True):
         v, before = (x - result.input_level for x in (u, result._ahead(draw, u)))
         error = np.where(mask, np.nan, y)[:, j] - draw.simulate(v, before)
-        errors.append(standardised_innovations(draw, error[0]))
+        # The draw describes the output with its floor, and would find the bare one too smooth.
+        errors.append(standardised_innovations(draw, error[0] + floor * rng.normal(size=len(y))))
     return errors
 
 
-def _residuals(result: Averaged, j: int, narrowed: bool) -> list[Finding]:
+def _residuals(result: Averaged, j: int, narrowed: bool, floor: float) -> list[Finding]:
     """What the likeliest draw leaves: a missed response, colour, and uneven noise."""
     draw = result.outputs[j].take([np.argmax(result.outputs[j].log_likelihood)])
-    errors, inputs = _standardised(result, j, draw), len(result.input_level)
+    errors, inputs = _standardised(result, j, draw, floor), len(result.input_level)
     pooled = np.concatenate(errors)
     pooled, level = pooled[np.isfinite(pooled)], _LEVEL / len(result.outputs)
     lags, rows = min(_LAGS, len(pooled) // (4 * (1 + inputs))), len(pooled)

@@ -98,8 +98,10 @@ class Family:
     """For each input, a limit on an open delay, in place of half the record."""
     plain_noise: bool = False
     """Whether to keep to the least of the noise orders, without a change of coordinates."""
-    prefilter: bool = False
-    """Whether the noise may get further, fixed poles if those of ``noise_orders`` fall short."""
+    most_poles: float = np.inf
+    """A limit on the orders, likewise."""
+    open_noise: bool = False
+    """Whether the noise may get a floor, or further, fixed poles if ``noise_orders`` fall short."""
     order_decay: float = 0.6
     """The factor by which each further pole lowers the weight."""
     deviations: bool = False
@@ -164,6 +166,7 @@ class Family:
         stable, share, integrator = poles(*plant)
         order = stable + integrator
         weights = share * switch("integrator", self.integrator) * self.order_decay**order
+        weights *= order <= self.most_poles
         static = _NO_POLE if len(self.delays) else 1
         plant_table = weights * np.isin(order, self.orders) * np.where(order, 1, static)
         order, share, wander = poles(*noise)

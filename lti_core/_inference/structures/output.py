@@ -9,6 +9,7 @@ from lti_core._base.progress import Clock
 from lti_core._inference.structures import chains, rounds, searches
 from lti_core._inference.structures.completion import Scaling, completed
 from lti_core._inference.structures.family import ANYHOW, Family, Values
+from lti_core._inference.structures.floor import band_limited, noise_floor
 from lti_core._inference.structures.hints import hints
 from lti_core._inference.structures.moves import Models, cycle
 from lti_core._inference.structures.prefilter import NO_TAPS, better_taps
@@ -22,7 +23,12 @@ _SEARCHING_SHARE, _MOST_FILTERS, _ENOUGH_STATES = 0.5, 6, 500
 
 
 def _regression(
-    family: Family, records: Records, level: np.ndarray, rest: np.ndarray | None, taps: np.ndarray
+    family: Family,
+    records: Records,
+    level: np.ndarray,
+    rest: np.ndarray | None,
+    taps: np.ndarray,
+    floor: float,
 ) -> tuple[Regression, Scaling]:
     u, y = (np.concatenate(signals) for signals in zip(*records, strict=True))
     u_scale = np.sqrt(np.mean((u - (u.mean(axis=0) if rest is None else rest)) ** 2, axis=0))
@@ -34,6 +40,7 @@ def _regression(
             (y - scaling.y_level) / scaling.y_scale,
             (levels_ahead(u, rest) - level) / u_scale,
             taps,
+            floor / scaling.y_scale,
         )
         for u, y in records
     ]
@@ -102,9 +109,14 @@ def sample_output(
         return draws.simulate(u - level, levels_ahead(u, rest)[draws.start] - level)
 
     def search(
-        masks: list[np.ndarray], taps: np.ndarray = NO_TAPS, begun: Sequence[chains.Walkers] = ()
+        masks: list[np.ndarray],
+        taps: np.ndarray = NO_TAPS,
+        begun: Sequence[chains.Walkers] = (),
+        floor: float = 0.0,
     ) -> tuple[list[chains.Walkers], Ensemble]:
-        regression, scaling = _regression(family, _without(records, masks), level, rest, taps)
+        regression, scaling = _regression(
+            family, _without(records, masks), level, rest, taps, floor
+        )
         leads = hints(family, regression.fullest)
         until = clock.spent + _SEARCHING_SHARE * (deadline - clock.spent)
         if begun:
@@ -128,7 +140,10 @@ def sample_output(
         for (u, y), mask in zip(records, wild, strict=True)
     ]
     masks, taps = [mask & set_aside for mask in wild], NO_TAPS
-    for _ in range(_MOST_FILTERS * family.prefilter):
+    floor = noise_floor(rough) if family.open_noise and band_limited(records) else 0.0
+    if floor:
+        groups, rough = search(masks, floor=floor)
+    for _ in range(_MOST_FILTERS if family.open_noise and not floor else 0):
         draw = rough.take([np.argmax(rough.log_likelihood)])
         errors = [y - simulated(draw, u)[0] for u, y in _without(records, masks)]
         if (better := better_taps(draw, errors, taps)) is None:
@@ -140,7 +155,7 @@ def sample_output(
         mask | _unforeseeable(family, groups, u)
         for (u, _), mask in zip(records, masks, strict=True)
     ]
-    regression, scaling = _regression(family, _without(records, masks), level, rest, taps)
+    regression, scaling = _regression(family, _without(records, masks), level, rest, taps, floor)
 
     def watch(models: Models, rng: np.random.Generator) -> np.ndarray:
         draws = completed(regression, models, scaling, rng)
@@ -158,7 +173,7 @@ def sample_output(
         completed(regression, states.take(_picks(len(states.z), count)).models, scaling, rng)
         for states, count in zip((walked.states, likeliest), counts, strict=True)
     )
-    return Sampled(draws, best, candidates, wild, *walked[1:])
+    return Sampled(draws, best, candidates, wild, floor, *walked[1:])
 
 
 def _candidates(

@@ -23,6 +23,7 @@ from lti_core._likelihood.whitened import (
     PASSED,
     RAMP,
     SOURCES,
+    SPREAD,
     WEIGHTS,
     Batch,
     Rows,
@@ -31,6 +32,8 @@ from lti_core._likelihood.whitened import (
 )
 
 SHAPE, RATE, LEVEL_SIZE = 2.0, 2.0, 10.0
+# A step in the white variance, over that of the innovations, for a difference quotient.
+_WHITENING = 1e-6
 # As a lattice. Its second state holds the input at which it balances.
 _INTEGRATOR = np.array([1, -1, 1, 0, 1, 0, 0, 0, 0, 0, 1.0])
 # Shares out so many jobs, by calling a function with each part of their indices.
@@ -46,6 +49,8 @@ class Trace(NamedTuple):
     """``(3, d_u)``: the input ahead of the record, for each way to start."""
     taps: np.ndarray = NO_TAPS
     """A monic filter that every signal passes before the noise is modelled."""
+    floor: float = 0.0
+    """The log-likelihood is averaged over white noise of this size, added to ``y``."""
 
     @property
     def used(self) -> np.ndarray:
@@ -169,7 +174,8 @@ class Regression:
     def log_evidence(self, values: Values, spread: Spread | None = None) -> np.ndarray:
         """The log density of the scaled output under each model."""
         sizes = self.sizes(values)
-        misfit, occam = self._regressed(values, sizes, sizes[:, :0], spread).T[:2]
+        misfit, occam, colour = self._regressed(values, sizes, sizes[:, :0], spread).T[:3]
+        misfit = misfit + self._floor_misfit(values, colour, spread)
         rate, half = RATE / values.scale**2, self.observed / 2
         constant = special.gammaln(SHAPE + half) - special.gammaln(SHAPE) - half * np.log(2 * np.pi)
         fit = SHAPE * np.log(rate) - (SHAPE + half) * np.log(rate + misfit / 2)
@@ -182,6 +188,7 @@ class Regression:
         shocks[:, [OUTPUT, *self._wiring.columns[: self._wiring.own]]] = 0
         found = self._regressed(values, sizes, shocks, None)
         misfit, _, spread, explained = found.T[:WEIGHTS]
+        misfit = misfit + self._floor_misfit(values, spread, None)
         variance = (RATE / values.scale**2 + misfit / 2) / rng.gamma(SHAPE + half, size=len(sizes))
         mean, swing = np.hsplit(found[:, WEIGHTS:], 2)
         drawn = mean + np.sqrt(variance)[:, None] * swing
@@ -194,6 +201,24 @@ class Regression:
             explained / variance,
             log_likelihood,
         )
+
+    def _floor_misfit(self, values: Values, colour: np.ndarray, spread: Spread | None) -> Any:
+        """What the floor adds on average: its variance times the trace of the noise's precision.
+
+        That trace is the slope of the log determinant in the white variance.
+        """
+        if not self.fullest.floor:
+            return 0.0
+        whiter = 1 + _WHITENING * colour
+        fainter = values._replace(
+            pair_powers=values.pair_powers / whiter[:, None],
+            real_powers=values.real_powers / whiter[:, None],
+            wander=values.wander / whiter,
+        )
+        sizes = np.zeros_like(self.sizes(values))
+        sizes[:, OUTPUT] = 1
+        after = self._regressed(fainter, sizes, sizes[:, :0], spread)[:, SPREAD]
+        return self.observed * self.fullest.floor**2 * np.log(whiter * after / colour) / _WHITENING
 
     def _regressed(
         self, values: Values, sizes: np.ndarray, shocks: np.ndarray, spread: Spread | None

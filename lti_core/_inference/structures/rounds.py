@@ -21,7 +21,7 @@ from lti_core._inference.structures.family import Family
 from lti_core._inference.structures.flow import settled_weights
 from lti_core._inference.structures.moves import Models, cycle
 from lti_core._inference.structures.regression import Regression
-from lti_core._inference.structures.searches import RISING, pared, settled
+from lti_core._inference.structures.searches import RISING, leaner, pared, settled
 
 _FIRST_CYCLES, _GROWTH, _SLOW_GROWTH, _LOOKS = 4, 1.5, 1.1, 8
 _PARING_SHARE = 0.25
@@ -61,6 +61,8 @@ def walk(
     guides, cycles = joined(trail), float(_FIRST_CYCLES)
     # The better group starts with its poles and the other without, so their agreement is a test.
     groups[1] = evaluated(regression, trail[-1].take(slice(WALKERS, None)).models)
+    if (lean := leaner(regression, groups[1], hints, until, rng, clock)) is not None:
+        groups[1], guides = lean, joined([guides, lean, lean])
     while True:
         moves, started = cycle(regression.family, guides.models, hints, rng), groups
         walkers, path = joined(groups), list[Walkers]()

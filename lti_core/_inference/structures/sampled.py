@@ -21,6 +21,8 @@ class Sampled(NamedTuple):
     """One row each, best first: the probability, the ``FEATURES``, and each input's delay."""
     wild: list[np.ndarray]
     """For each record, which rows are wild."""
+    floor: float
+    """The standard deviation of the white noise that the draws allow for, beyond the record's."""
     r_hat: float
     ess: float
     converged: bool

@@ -26,6 +26,7 @@ _FIRST_DRAWS, _KEPT_SHARE, _EASY_COORDINATES = 1024, 0.4, 12
 _FAR_BEHIND, RISING = 8.0, 1.0
 # The prior's factor for each pole during the paring, and the fall in mean order that prolongs it.
 _DEAR_POLES, _PARED = 0.1, 0.1
+_FEW_POLES, _MANY_POLES = 2, 4
 
 
 def _temper(
@@ -155,3 +156,28 @@ def pared(
         trail.append(walkers)
         calm = calm + 1 if orders(family, walkers).mean() > before.mean() - _PARED else 0
     return trail
+
+
+def leaner(
+    regression: Regression,
+    walkers: Walkers,
+    hints: dict[str, Mixture],
+    deadline: float,
+    rng: np.random.Generator,
+    clock: Clock,
+) -> Walkers | None:
+    """A search with few poles and a remainder, if it fits about as well as these with many.
+
+    The paring drops one part at a time, so it stalls where only a remainder of just the right
+    shape could do the work of several.
+    """
+    family = regression.family
+    # A caller's prior on the poles may rule out so few.
+    allowed = _FEW_POLES in family.orders and family.remainder is None and not family.pole_prior
+    if not allowed or orders(family, walkers).mean() < _MANY_POLES or clock.spent > deadline:
+        return None
+    lean = Regression(replace(family, remainder=True, most_poles=_FEW_POLES), regression.traces)
+    found = _settle(lean, _temper(lean, hints, deadline, rng, clock), hints, deadline, rng, clock)
+    found = evaluated(regression, found.models)
+    gap = np.median(walkers.log_evidence) - np.median(found.log_evidence)
+    return found if gap < _margin(family, walkers) else None

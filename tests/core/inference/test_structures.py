@@ -117,6 +117,20 @@ def test_the_evidence_is_the_dense_student_t(gaps):
     assert_allclose(model.log_evidence(values), expected, atol=1e-3)
 
 
+@pytest.mark.parametrize("gaps", [False, True])
+def test_a_floor_adds_the_mean_misfit_of_its_noise(gaps):
+    _, trace, models = setting(gaps)
+    values, expected, floor = FAMILY.values(*models), [], 0.7
+    for k in range(len(models.z)):
+        X, V, y = dense_law(values, k, trace)
+        law = stats.multivariate_t(shape=X @ X.T + V, df=2 * regression.SHAPE)
+        # Stretched, y has the misfit that the noise would add to it on average.
+        added = floor**2 * np.trace(np.linalg.inv(V)) / (y @ np.linalg.solve(law.shape, y))
+        expected.append(law.logpdf(np.sqrt(1 + added) * y))
+    model = Regression(FAMILY, [trace._replace(floor=floor)])
+    assert_allclose(model.log_evidence(values), expected, atol=1e-3)
+
+
 def test_records_share_the_plant_but_not_their_transients_or_noise():
     _, first, models = setting(gaps=True)
     u, y = np.random.default_rng(10).normal(size=(2, ROWS))
