@@ -9,7 +9,7 @@ from lti_core._base.progress import Clock
 from lti_core._inference.structures import chains, rounds, searches
 from lti_core._inference.structures.completion import Scaling, completed
 from lti_core._inference.structures.family import ANYHOW, Family, Values
-from lti_core._inference.structures.floor import band_limited, noise_floor
+from lti_core._inference.structures.floor import noise_floor
 from lti_core._inference.structures.hints import hints
 from lti_core._inference.structures.moves import Models, cycle
 from lti_core._inference.structures.prefilter import NO_TAPS, better_taps
@@ -114,9 +114,8 @@ def sample_output(
         begun: Sequence[chains.Walkers] = (),
         floor: float = 0.0,
     ) -> tuple[list[chains.Walkers], Ensemble]:
-        regression, scaling = _regression(
-            family, _without(records, masks), level, rest, taps, floor
-        )
+        kept = _without(records, masks)
+        regression, scaling = _regression(family, kept, level, rest, taps, floor)
         leads = hints(family, regression.fullest)
         until = clock.spent + _SEARCHING_SHARE * (deadline - clock.spent)
         if begun:
@@ -140,7 +139,7 @@ def sample_output(
         for (u, y), mask in zip(records, wild, strict=True)
     ]
     masks, taps = [mask & set_aside for mask in wild], NO_TAPS
-    floor = noise_floor(rough) if family.open_noise and band_limited(records) else 0.0
+    floor = noise_floor(rough, records) if family.open_noise else 0.0
     if floor:
         groups, rough = search(masks, floor=floor)
     for _ in range(_MOST_FILTERS if family.open_noise and not floor else 0):

@@ -62,6 +62,7 @@ def walk(
     # The better group starts with its poles and the other without, so their agreement is a test.
     groups[1] = evaluated(regression, trail[-1].take(slice(WALKERS, None)).models)
     if (lean := leaner(regression, groups[1], hints, until, rng, clock)) is not None:
+        # Twice, or the long trail would leave it too few of the jumps.
         groups[1], guides = lean, joined([guides, lean, lean])
     while True:
         moves, started = cycle(regression.family, guides.models, hints, rng), groups

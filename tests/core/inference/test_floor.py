@@ -8,7 +8,7 @@ from plants import lag
 from scipy import signal
 
 import lti_core as lti
-from lti_core._inference.structures.floor import band_limited
+from lti_core._inference.structures.floor import band_centre
 
 ROWS = 400
 
@@ -19,7 +19,7 @@ def filtered(rng, rows=ROWS, edge=0.2):
 
 
 def limited(*inputs):
-    return band_limited([(np.reshape(u, (len(u), -1)), None) for u in inputs])
+    return band_centre([(np.reshape(u, (len(u), -1)), None) for u in inputs]) is not None
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -31,7 +31,9 @@ def test_only_a_band_that_every_input_leaves_empty_counts(seed):
     step = 1.0 * (time >= rng.integers(10, ROWS - 20))
     for u in (white, white.cumsum(), white.repeat(50)[:ROWS], step, 1 + 0 * time, smooth[:100]):
         assert not limited(u)
-    assert not band_limited([(np.zeros((ROWS, 0)), white)])
+    assert band_centre([(np.zeros((ROWS, 0)), white)]) is None
+    angle = rng.uniform(0.2, 2)
+    assert band_centre([(np.sin(angle * time)[:, None], None)]) == pytest.approx(angle, abs=0.1)
 
 
 def run(u, y, **options):
@@ -51,6 +53,13 @@ def test_smooth_errors_get_half_their_size_as_a_floor_unless_the_noise_order_is_
     assert low < 2 < high and upper - lower < 0.2
     assert 0.03 < np.sqrt(np.median(result.outputs[0].white)) < 0.07
     assert not run(u, y, noise_orders=2)[1]
+
+
+def test_a_large_slow_disturbance_does_not_drown_a_sweep():
+    rng = np.random.default_rng(2)
+    u, slow = signal.chirp(np.arange(ROWS), 0, ROWS, 0.2), filtered(rng, edge=0.02)
+    result, floored = run(u, lag(u, 5) + 0.3 * slow + 0.01 * rng.normal(size=ROWS))
+    assert not floored and np.median(result.outputs[0].sigma) < 0.02
 
 
 def test_white_errors_need_no_floor():
