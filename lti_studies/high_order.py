@@ -2,7 +2,7 @@
 
 import itertools
 import warnings
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import signal, stats
@@ -14,9 +14,6 @@ from lti_studies.study import Job, Row, Study, count, seed_of
 ORDER, SCORED_LAGS, COVERED_LAGS, SLOW_POLE = 30, 125, 40, 0.95
 SYSTEMS = 100
 _NOISE_POLE, _INPUT_POLE = 0.7, 0.9
-# What the rivals know. That there is no offset cannot be told.
-_KNOWLEDGE: dict[str, Any] = {"rest_input": 0, "delays": 0, "noise_orders": 0}
-_KNOWLEDGE |= dict.fromkeys(("feedthrough", "integrator", "drift"), False)
 
 
 class Bank(NamedTuple):
@@ -90,9 +87,8 @@ def coverage(low: np.ndarray, high: np.ndarray, truth: np.ndarray) -> float:
 
 
 def plan(scale: str) -> list[Job]:
-    """On each record: ``identify``, the same when told what its rivals know, and all of those."""
-    methods = ("identify", "told", "rivals")
-    cases = itertools.product(range(count(scale, SYSTEMS)), BANKS, methods)
+    """On each record: ``identify``, and all its rivals."""
+    cases = itertools.product(range(count(scale, SYSTEMS)), BANKS, ("identify", "rivals"))
     return [Job({"system": k, "bank": bank, "method": method}, {}) for k, bank, method in cases]
 
 
@@ -103,15 +99,12 @@ def fit(seed: int, system: int, bank: str, method: str) -> Row:
         return _ours(truth, u, y, seed)
     # The others are told the noise's true filter, which whitens it.
     whitener = [1, -_NOISE_POLE * BANKS[bank].coloured]
-    if method == "told":
-        u, y = signal.lfilter(whitener, 1, [u, y])
-        return _ours(truth, u, y, seed, told=True)
     return _theirs(truth / y.std(), *signal.lfilter(whitener, 1, [u, y / y.std()]))
 
 
-def _ours(truth: np.ndarray, u: np.ndarray, y: np.ndarray, seed: int, told: bool = False) -> Row:
+def _ours(truth: np.ndarray, u: np.ndarray, y: np.ndarray, seed: int) -> Row:
     with warnings.catch_warnings(action="ignore", category=lti.FitWarning):
-        result = lti.identify(u, y, seed=seed, progress=False, **(_KNOWLEDGE if told else {}))
+        result = lti.identify(u, y, seed=seed, progress=False)
     verdict, table = result.diagnostics, result.table
     row: Row = {
         "status": "unconverged" if "not converged" in " ".join(verdict.problems) else "ok",
@@ -121,8 +114,7 @@ def _ours(truth: np.ndarray, u: np.ndarray, y: np.ndarray, seed: int, told: bool
         "order": table["order"][0],
         "remainder": table["probability"] @ table["remainder"],
     }
-    scored: dict[str, Any] = {"told": result} if told else {"identify": result, "best": result.best}
-    for name, posterior in scored.items():
+    for name, posterior in (("identify", result), ("best", result.best)):
         draws = posterior.markov_parameters(SCORED_LAGS + 1)[:, 1:, 0, 0]
         row[f"{name}_fit"] = score(draws.mean(axis=0), truth)
         low, high = np.quantile(draws, [0.05, 0.95], axis=0)
@@ -147,4 +139,4 @@ def _theirs(truth: np.ndarray, u: np.ndarray, y: np.ndarray) -> Row:
     return row
 
 
-STUDY = Study("high_order", plan, fit, revision=4)
+STUDY = Study("high_order", plan, fit, revision=5)

@@ -18,6 +18,8 @@ from lti_core._results.verdict import FitWarning
 from lti_core.priors import PolePrior
 
 _ORDERS, _NOISE_ORDERS, _DRAWS, _BEST_DRAWS = range(11), range(5), 2000, 1000
+# A resonance is one mode, and at the price of two poles faint ones would be missed.
+_PAIR_WEIGHT = 2.0
 
 
 def identify(
@@ -56,7 +58,7 @@ def identify(
             default any, up to half the longest record. Among several inputs, one that moves often
             needs a clear echo in the output to exceed both 30 and a fiftieth of the record.
         noise_orders: The numbers of the noise's own poles; by default 0 to 4, and up to 16 fixed
-            ones more if those leave it predictable.
+            ones more if those leave it predictable. Only the default gives smooth errors a floor.
         integrator: Whether one pole is exactly 1. ``None`` leaves it to the data.
         feedthrough: Whether the input reaches the output at once. Likewise.
         drift: Whether the level moves by itself, as a ramp and a random walk. Likewise.
@@ -65,7 +67,8 @@ def identify(
         prior: A prior on the stable poles, given their number.
         progress: Show progress once a run has taken three seconds.
         max_seconds: When to stop a run that has not converged; the verdict then says so. By
-            default 120 for each output, and more in proportion beyond 5,000 rows.
+            default 120 for each output, and more in proportion beyond 5,000 rows. A hard output
+            may borrow time from those after it.
     """
     u, y, dt, labels = _unpacked(u, y, dt)
     records = structured.as_any_records(u, y)
@@ -96,6 +99,7 @@ def identify(
         remainder=undriven,
         open_noise=noise_orders is None and bool(d_u),
         deviations=True,
+        pair_weight=_PAIR_WEIGHT,
     )
     if family.integrator and not max(family.orders):
         raise ValueError("An integrator counts as a pole, so orders must include 1 or more.")

@@ -137,7 +137,8 @@ def run(
                     aside[k][:, j], limited[k][:, j] = held | clipped, clipped
             pairs = zip(records, aside, strict=True)
             single = [(u, np.where(mask[:, j], np.nan, y[:, j])) for (u, y), mask in pairs]
-            deadline = clock.spent + (1 - clock.spent) / (outputs - j)
+            # Outputs differ in difficulty, so each later one is only sure of half an even share.
+            deadline = 1 - (1 - clock.spent) * (outputs - j - 1) / (outputs - j) / 2
             options: Any = {"set_aside": mend, "counts": counts, "deadline": deadline}
             deviations = family.deviations and may_be_deviations(single)
             suited = replace(family, windows=delay_windows(single), deviations=deviations)

@@ -146,10 +146,12 @@ def _widened(mixture: Mixture) -> Mixture:
     return Mixture(np.full(count, 1 / count), mixture.centres, roots)
 
 
-def fit_mixture(z: np.ndarray, effective: float, rng: np.random.Generator) -> Mixture:
+def fit_mixture(
+    z: np.ndarray, effective: float, rng: np.random.Generator, steps: int = _EM_STEPS
+) -> Mixture:
     """Fit to points that are worth ``effective`` independent ones; 0 asks for one component.
 
-    Clusters about points that lie far apart are improved by EM.
+    Clusters about points that lie far apart are improved by so many ``steps`` of EM.
     """
     count, d = z.shape
     entries = d * d + 12
@@ -168,7 +170,7 @@ def fit_mixture(z: np.ndarray, effective: float, rng: np.random.Generator) -> Mi
         )
         mixture = Mixture(np.full(components, 1 / components), centres, roots)
         mixture = mixture._refitted(z, owned * 1.0)
-        for _ in range(_EM_STEPS):
+        for _ in range(steps):
             mixture = mixture._refitted(z)
         # The fewer points a component has for its entries, the more the single one must cover.
         mixture = mixture.joined(whole, np.clip(entries * components / effective / 8, 0.03, 0.3))

@@ -37,7 +37,7 @@ def completed(
     A, C = np.zeros((len(weights), n + extra, n + extra)), np.zeros((len(weights), n + extra))
     plant, drive = chained(values.poles)
     A[:, :n, :n], C[:, :n] = plant[:, :n, :n].mT, drive[:, :n]
-    tail, C[:, n:] = chained(values.remainder_poles[:, :extra])
+    tail, C[:, n:] = chained(np.tile(values.remainder_poles, extra // 2))
     A[:, n:, n:] = tail.mT
     used = np.hstack([np.arange(n) < values.order[:, None], np.repeat(has[:, None], extra, axis=1)])
     columns = np.hstack([regression.plant[:, :n], regression.remainder[:, :extra]]).T

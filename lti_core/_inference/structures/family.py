@@ -26,8 +26,8 @@ _NOISE_STATES, _ANY_OFFSET = 4, 100.0
 _REMAINDER_SECTIONS, _FEWEST_SECTIONS, _RINGING = 9, 4, 0.5
 # Quantiles, as shares and values. A remainder is seldom tiny: real plants are not of a low order.
 _REMAINDER_SIZES = [0, 0.15, 1], [0.003, 0.03, 0.7]
-_REMAINDER_TAPERS = [0, 0.7, 1], [0, 1, 2.5]
-_DAMPINGS = [0, 0.1, 0.3, 0.85, 1], [1e-5, 3e-3, 0.05, 0.9, 2]
+_REMAINDER_TAPERS = [0, 0.2, 0.8, 1], [0, 1, 2, 3]
+_DAMPINGS = [0, 0.05, 0.3, 0.75, 0.92, 1], [1e-5, 3e-3, 0.05, 0.3, 0.9, 2]
 
 
 class Kind(NamedTuple):
@@ -63,8 +63,9 @@ class Values(NamedTuple):
     offset: np.ndarray
     ramp: np.ndarray
     remainder: np.ndarray
-    """``(count, terms)``, like its poles."""
+    """``(count, terms)``."""
     remainder_poles: np.ndarray
+    """``(count, 2)``, which each of its sections repeats."""
     noise_order: np.ndarray
     noise_pairs: np.ndarray
     """``(count, most, 2)`` poles. Each power is a variance over that of the white noise."""
@@ -104,6 +105,8 @@ class Family:
     """Whether the noise may get a floor, or further, fixed poles if ``noise_orders`` fall short."""
     order_decay: float = 0.6
     """The factor by which each further pole lowers the weight."""
+    pair_weight: float = 1.0
+    """A further factor for each pair. A ``pole_prior`` says itself how likely pairs are."""
     deviations: bool = False
     """Whether the signals may be deviations from a point of rest, with little or no offset."""
 
@@ -167,6 +170,8 @@ class Family:
         order = stable + integrator
         weights = share * switch("integrator", self.integrator) * self.order_decay**order
         weights *= order <= self.most_poles
+        if self.pole_prior is None:
+            weights *= self.pair_weight ** np.indices(order.shape)[1]
         static = _NO_POLE if len(self.delays) else 1
         plant_table = weights * np.isin(order, self.orders) * np.where(order, 1, static)
         order, share, wander = poles(*noise)
@@ -215,22 +220,38 @@ class Family:
         kind = self.kinds[name]
         return z[:, kind.columns].reshape(len(z), kind.most, kind.width)
 
+    @cached_property
+    def _neighbours(self) -> np.ndarray:
+        """The first coordinates of each two successive parts of one kind, as two rows."""
+        pairs = [
+            kind.first + kind.width * np.array([part - 1, part])
+            for kind in self.kinds.values()
+            for part in range(1, kind.most)
+        ]
+        return np.array(pairs, int).reshape(-1, 2).T
+
+    def is_sorted(self, counts: np.ndarray, z: np.ndarray) -> np.ndarray:
+        """Whether each model's parts are in their order."""
+        earlier, later = self._neighbours
+        return ~((z[:, earlier] > z[:, later]) & self.active(counts)[:, later]).any(axis=1)
+
     def tidied(self, counts: np.ndarray, z: np.ndarray) -> np.ndarray:
         """With the parts of each kind sorted, and zeros for those that are absent."""
-        active = self.active(counts)
+        active, rows = self.active(counts), np.flatnonzero(~self.is_sorted(counts, z))
         z = np.where(active, z, np.inf)
         for name, kind in self.kinds.items():
             if kind.most > 1:
                 parts = self.parts(name, z)
-                parts[:] = parts[np.arange(len(z))[:, None], np.argsort(parts[:, :, 0], axis=1)]
+                parts[rows] = parts[rows[:, None], np.argsort(parts[rows, :, 0], axis=1)]
         return np.where(active, z, 0.0)
 
     def log_prior(self, counts: np.ndarray, z: np.ndarray) -> np.ndarray:
         """The log density of tidy models."""
         chance = np.prod([table[*counts[:, kinds].T] for kinds, table in self._tables], axis=0)
         normal = self.active(counts) * (z**2 + np.log(2 * np.pi))
+        log_factorials = special.gammaln(np.arange(counts.max(initial=0) + 1) + 1)
         with np.errstate(divide="ignore"):
-            total = np.log(chance) + special.gammaln(counts + 1).sum(axis=1)
+            total = np.log(chance) + log_factorials[counts].sum(axis=1)
             total -= normal.sum(axis=1) / 2
             if self.pole_prior is not None:
                 total += self._log_pole_ratio(self.pole_prior, counts, z)
@@ -292,7 +313,7 @@ class Family:
         time = _spread(share[:, 0], [0, 1], [0.5, max(self.rows / 25, 1)])
         angle = _spread(share[:, 1], [1 - _RINGING, 1], [0.05, 3]) * (share[:, 1] > 1 - _RINGING)
         upper = np.exp(1j * angle - 1 / time)
-        return np.tile(np.column_stack([upper, upper.conj()]), self.remainder_sections)
+        return np.column_stack([upper, upper.conj()])
 
     def window(self, i: int) -> int:
         """The longest delay that this input may have, if it is open."""
@@ -325,10 +346,16 @@ class Family:
             present = np.arange(self.kinds[name].most) < count[name][:, None]
             return present * _spread(part[name][:, :, -1], [0, 0.7, 1], [0.03, 1e3, 1e9])
 
+        def pairs(name: str) -> np.ndarray:
+            present = np.arange(self.kinds[name].most) < count[name][:, None]
+            found = np.zeros((*present.shape, 2), complex)
+            found[present] = self._pairs(part[name][present])
+            return found
+
         most = max(self.orders) + max(self.orders) % 2
         poles = packed(
             most,
-            (flat(self._pairs(part["pair"])), 2 * count["pair"]),
+            (flat(pairs("pair")), 2 * count["pair"]),
             (self._real_poles(part["real"][:, :, 0]), count["real"]),
         )
         delay = np.zeros((len(z), len(self.delays)))
@@ -338,7 +365,7 @@ class Family:
         for i in self.rival_inputs:
             emphasis[:, i] = size(f"weak {i}", [0, 1], [0.003, 1]) + 1 - count[f"weak {i}"]
         power = np.interp(part["remainder"][:, :, 3], *_REMAINDER_TAPERS)
-        taper = (1 + np.arange(2 * self.remainder_sections) // 2) ** -power
+        taper = np.repeat(np.arange(1, 1 + self.remainder_sections) ** -power, 2, axis=1)
         plant = size("size", [0, 0.95, 1], [0.03 / np.sqrt(rows), 2, 30])
         # After a delay, feedthrough would only be another way to write a shorter one.
         direct = (delay % 1 == 0) if self.feedthrough else (delay == 0)
@@ -359,7 +386,7 @@ class Family:
             remainder=(plant * size("remainder", *_REMAINDER_SIZES))[:, None] * taper,
             remainder_poles=self._remainder_poles(part["remainder"][:, 0, 1:3]),
             noise_order=count["noise real"] + 2 * count["noise pair"],
-            noise_pairs=self._pairs(part["noise pair"]),
+            noise_pairs=pairs("noise pair"),
             pair_powers=powers("noise pair"),
             noise_reals=self._real_poles(part["noise real"][:, :, 0]),
             real_powers=powers("noise real"),
@@ -374,7 +401,8 @@ def _spread(share: np.ndarray, knots: list[float], values: list[float]) -> np.nd
 
 def packed(width: int, *pieces: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
     """Row by row, so many of the first entries of each piece, and then zeros."""
-    joined = np.hstack([*(piece for piece, _ in pieces), np.zeros((len(pieces[0][0]), width))])
-    kept = [np.arange(piece.shape[1]) < count[:, None] for piece, count in pieces]
-    absent = ~np.hstack([*kept, np.ones((len(joined), width), bool)])
-    return np.take_along_axis(joined, np.argsort(absent, axis=1, kind="stable")[:, :width], axis=1)
+    joined = np.hstack([piece for piece, _ in pieces])
+    kept = np.hstack([np.arange(piece.shape[1]) < count[:, None] for piece, count in pieces])
+    found = np.zeros((len(joined), max(width, joined.shape[1])), joined.dtype)
+    found[np.arange(found.shape[1]) < kept.sum(axis=1)[:, None]] = joined[kept]
+    return found[:, :width]

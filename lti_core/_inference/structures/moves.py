@@ -11,6 +11,8 @@ from lti_core._inference.population.mixture import Mixture, fit_mixture
 from lti_core._inference.structures.family import Family
 
 _MOST_STRUCTURES, _MOST_FITTED, _FEWEST_CLUSTERED = 24, 600, 200
+# A law serves only a few moves before the next is fitted, so a rough one pays best.
+_EM_STEPS = 2
 
 
 class Models(NamedTuple):
@@ -26,7 +28,7 @@ Move = Callable[[Models, np.random.Generator], Proposed]
 
 def _fitted(z: np.ndarray, rng: np.random.Generator) -> Mixture:
     z = z[rng.permutation(len(z))[:_MOST_FITTED]]
-    return fit_mixture(z, len(z) / 4 if len(z) >= _FEWEST_CLUSTERED else 0, rng)
+    return fit_mixture(z, len(z) / 4 if len(z) >= _FEWEST_CLUSTERED else 0, rng, _EM_STEPS)
 
 
 class Scope:
@@ -91,7 +93,7 @@ class Scope:
         return models.counts, z, self._if_sorted(models.counts, z, np.zeros(count))
 
     def _if_sorted(self, counts: np.ndarray, z: np.ndarray, ratio: np.ndarray) -> np.ndarray:
-        return np.where((self.family.tidied(counts, z) == z).all(axis=1), ratio, -np.inf)
+        return np.where(self.family.is_sorted(counts, z), ratio, -np.inf)
 
 
 def nudge(family: Family, models: Models, rng: np.random.Generator) -> Proposed:
@@ -137,13 +139,15 @@ class Edits:
         self.family, none = family, len(family.kinds)
         self._laws = {family.index(name)[0]: law for name, law in hints.items()}
         # The weight of removing one kind and adding another; the last kind is nothing.
-        self._weights = np.diag([*(kind.width > 0 for kind in family.kinds.values()), 0]) * 0.5
+        weights = np.diag([*(kind.width > 0 for kind in family.kinds.values()), 0]) * 0.5
         for names in self._RIVALS:
             kinds = family.index(*(name for name in names if name in family.kinds))
-            self._weights[np.ix_(kinds, kinds)] += 0.25 * (1 - np.eye(len(kinds)))
-        self._weights[none, :none] = self._weights[:none, none] = 1
+            weights[np.ix_(kinds, kinds)] += 0.25 * (1 - np.eye(len(kinds)))
+        weights[none, :none] = weights[:none, none] = 1
         poles = family.index("real", "pair")
-        self._weights[none, poles] = self._weights[poles, none] = 3
+        weights[none, poles] = weights[poles, none] = 3
+        self._edits, self._weights = np.argwhere(weights).T, weights[weights > 0]
+        self._reverses = np.lexsort(self._edits)
         for k, (name, kind) in enumerate(family.kinds.items()):
             parts = family.parts(name, guides.z)[np.arange(kind.most) < guides.counts[:, k, None]]
             if kind.width and len(np.unique(parts[:, 0])) > 2 * kind.width + 4:
@@ -151,13 +155,14 @@ class Edits:
                 self._laws[k] = law.joined(hints[name], 0.6) if name in hints else law
 
     def _chances(self, counts: np.ndarray) -> np.ndarray:
-        """Of the edits that keep each count within its limits."""
-        (low, high), index = self.family.count_limits, np.arange(counts.shape[1])
-        removable, addable = np.ones((2, len(counts), len(index) + 1))
+        """Of each edit, which must keep the counts within their limits."""
+        (low, high), (removed, added) = self.family.count_limits, self._edits
+        removable, addable, present = np.ones((3, len(counts), counts.shape[1] + 1), bool)
         removable[:, :-1], addable[:, :-1] = counts > low, counts < high
-        weights = self._weights * removable[:, :, None] * addable[:, None]
-        weights[:, index, index] = self._weights.diagonal()[:-1] * (counts > 0)
-        return weights / weights.sum(axis=(1, 2), keepdims=True)
+        present[:, :-1] = counts > 0
+        changes = removable[:, removed] & addable[:, added]
+        weights = self._weights * np.where(removed == added, present[:, removed], changes)
+        return weights / weights.sum(axis=1, keepdims=True)
 
     def _log_density(self, k: int, parts: np.ndarray) -> np.ndarray:
         if k not in self._laws:
@@ -168,10 +173,10 @@ class Edits:
         """The reverse of an edit removes what it added, and adds what it removed."""
         counts, z, count = models.counts.copy(), models.z.copy(), len(models.z)
         chances, every = self._chances(counts), np.arange(count)
-        ladder = np.cumsum(chances.reshape(count, -1), axis=1)
+        ladder = np.cumsum(chances, axis=1)
         picks = np.argmax(ladder > rng.random((count, 1)) * ladder[:, -1:], axis=1)
-        removed, added = np.divmod(picks, len(self._weights))
-        ratio = -np.log(chances[every, removed, added])
+        removed, added = self._edits[:, picks]
+        ratio = -np.log(chances[every, picks])
         for k, (name, kind) in enumerate(self.family.kinds.items()):
             parts = self.family.parts(name, z)
             if len(rows := np.flatnonzero(removed == k)):
@@ -187,7 +192,7 @@ class Edits:
                 parts[rows, counts[rows, k]] = new
                 counts[rows, k] += 1
                 ratio[rows] -= np.log(counts[rows, k]) + self._log_density(k, new)
-        ratio += np.log(self._chances(counts)[every, added, removed])
+        ratio += np.log(self._chances(counts)[every, self._reverses[picks]])
         return counts, self.family.tidied(counts, z), ratio
 
 

@@ -230,7 +230,7 @@ class Regression:
             (values.start == ANYHOW, values.order, blocks, values.remainder[:, 0] > 0)
         )
         rows = turn[np.minimum(np.arange(-(-count // LANES) * LANES), count - 1)]
-        matrices, steady = sections(np.hstack([values.poles, values.remainder_poles[:, :2]]))
+        matrices, steady = sections(np.hstack([values.poles, values.remainder_poles]))
         lattices = np.empty((count, matrices.shape[1] + 1, 11))
         lattices[:, :-1, :9], lattices[:, :-1, 9:] = matrices.reshape(count, -1, 9), steady
         lattices[:, -1] = _INTEGRATOR

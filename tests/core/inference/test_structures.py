@@ -67,7 +67,9 @@ def dense_columns(v, trace):
     columns += [rate * np.r_[0, np.cumsum(u - before)[:-1]], rate * (v.start == ANYHOW) * time]
     columns += [v.size * response(pulse, u, before) for pulse in basis]
     columns += [v.transient * response(pulse, 1.0 * started, 1.0) for pulse in basis]
-    for size, pulse in zip(v.remainder, kautz(v.remainder_poles), strict=True):
+    for size, pulse in zip(
+        v.remainder, kautz(np.resize(v.remainder_poles, len(v.remainder))), strict=True
+    ):
         columns.append(size * response(pulse, u, before))
     return np.transpose(columns)
 
@@ -264,8 +266,27 @@ def test_the_moves_keep_the_prior(inputs):
     assert (np.abs(found.mean(axis=0) - expected.mean(axis=0)) <= 4 * errors).all()
 
 
+def test_the_weight_of_a_pair_is_its_odds_against_two_real_poles():
+    family = replace(FAMILY, orders=[2], integrator=False, pair_weight=3)
+    counts, _ = family.draw(10_000, np.random.default_rng(12))
+    assert counts[:, family.index("pair")].mean() == pytest.approx(3 / 4, abs=0.02)
+
+
+def test_tidying_sorts_the_parts_that_are_present_and_no_others():
+    rng = np.random.default_rng(13)
+    counts, z = FAMILY.draw(500, rng)
+    z = rng.normal(size=z.shape)
+    tidy, already = FAMILY.tidied(counts, z), np.ones(500, bool)
+    for k, name in enumerate(FAMILY.kinds):
+        for row, count in enumerate(counts[:, k]):
+            given, found = (FAMILY.parts(name, x)[row].tolist() for x in (z, tidy))
+            assert found[:count] == sorted(given[:count]) and not np.any(found[count:])
+            already[row] &= found[:count] == given[:count]
+    assert 0.2 < already.mean() < 0.9 and np.array_equal(FAMILY.is_sorted(counts, z), already)
+
+
 def test_a_callers_prior_replaces_ours():
-    ours = replace(FAMILY, orders=[2], integrator=False)
+    ours = replace(FAMILY, orders=[2], integrator=False, pair_weight=2)
     models = ours.draw(100_000, np.random.default_rng(6))
     theirs = with_prior(ours, lti.priors.UniformStable(), 1)
     weights = np.exp(theirs.log_prior(*models) - ours.log_prior(*models))
