@@ -15,14 +15,15 @@ import numpy as np
 from scipy import linalg, optimize, signal
 
 ORDERS, NOISE_ORDERS, HORIZONS = range(1, 11), (0, 1, 2), (12, 20, 40)
-_LONGEST_DELAY, _PATIENCE = 300, 3
+_LONGEST_DELAY, _PATIENCE, _FINALISTS, _RESTARTS = 300, 3, 4, 8
 
 
 class Fitted(NamedTuple):
-    """One output's model: its criterion, its poles' polynomial, and its outputs over the record."""
+    """One output's model: its criterion, its polynomials, and its outputs over the record."""
 
     bic: float
     plant: np.ndarray
+    noise: tuple[np.ndarray, np.ndarray]
     simulation: np.ndarray
     forecast: np.ndarray
     """The simulation, plus the noise as it is expected to go on from the last fitted row."""
@@ -75,7 +76,7 @@ def _fitted(
     simulation, (c, d) = columns @ weights, noise
     shocks = np.pad(signal.lfilter(d, c, y - simulation[: len(y)]), (0, len(u) - len(y)))
     bic = len(y) * np.log(errors @ errors) + count * np.log(len(y))
-    return Fitted(bic, plant, simulation, simulation + signal.lfilter(c, d, shocks))
+    return Fitted(bic, plant, noise, simulation, simulation + signal.lfilter(c, d, shocks))
 
 
 def _delayed(u: np.ndarray, y: np.ndarray) -> list[np.ndarray]:
@@ -125,7 +126,8 @@ def simulations(u: np.ndarray, y: np.ndarray, j: int) -> dict[str, np.ndarray]:
         plants += _subspace_plants(inputs, y) if y.shape[1] > 1 else []
         found = [_fitted(a, white, inputs, own, direct) for a in plants for direct in (False, True)]
         subspace += found
-        box_jenkins += _box_jenkins(found, inputs, own)
+        finalists = sorted(_box_jenkins(found, inputs, own), key=lambda model: model.bic)
+        box_jenkins += [_polished(model, inputs, own) for model in finalists[:_FINALISTS]]
     chosen = (min(models, key=lambda model: model.bic) for models in (subspace, box_jenkins))
     return {
         name: y[:, j].mean() + np.array([model.simulation, model.forecast])
@@ -138,18 +140,43 @@ def _box_jenkins(subspace: list[Fitted], u: np.ndarray, y: np.ndarray) -> Iterat
     ranked = sorted(subspace, key=lambda model: model.bic)
     for p in NOISE_ORDERS:
         last, criteria = np.ones(1), list[float]()
+        noise = np.eye(1, p + 1)[0], _stable(np.full(p, 0.7))
         for n in ORDERS:
             starts = [model.plant for model in ranked if len(model.plant) == n + 1][:1]
             starts += [np.convolve(last, [1, -pole]) for pole in (0.5, 0.98)]
-            best = min((_descended(a, p, u, y) for a in starts), key=lambda model: model.bic)
+            best = min((_descended(a, noise, u, y) for a in starts), key=lambda model: model.bic)
             yield best
             last, criteria = best.plant, [*criteria, best.bic]
             if np.argmin(criteria) < len(criteria) - _PATIENCE:
                 break
 
 
-def _descended(start: np.ndarray, p: int, u: np.ndarray, y: np.ndarray) -> Fitted:
+def _polished(best: Fitted, u: np.ndarray, y: np.ndarray) -> Fitted:
+    """Descend further, and from shaken roots: a short descent ends where rounding sends it."""
+    rng = np.random.default_rng(0)
+
+    def shaken(polynomial: np.ndarray, size: float) -> np.ndarray:
+        roots = np.roots(polynomial)
+        radii, pair = np.unique(np.abs(roots), return_inverse=True)
+        radii = radii ** rng.lognormal(0, size, len(radii))
+        return _stable(radii[pair] * np.exp(1j * np.angle(roots)))
+
+    for size in (0, *[0.5] * _RESTARTS):
+        plant, c, d = (shaken(polynomial, size) for polynomial in (best.plant, *best.noise))
+        best = min(best, _descended(plant, (c, d), u, y, 1e-7, 60), key=lambda model: model.bic)
+    return best
+
+
+def _descended(
+    start: np.ndarray,
+    start_noise: tuple[np.ndarray, np.ndarray],
+    u: np.ndarray,
+    y: np.ndarray,
+    tolerance: float = 1e-4,
+    steps: int = 25,
+) -> Fitted:
     """Levenberg and Marquardt's descent in the three polynomials that are not linear."""
+    p = len(start_noise[0]) - 1
 
     def split(x: np.ndarray) -> tuple[np.ndarray, tuple[np.ndarray, np.ndarray]]:
         parts = np.split(x, [len(start) - 1, len(start) - 1 + p])
@@ -164,7 +191,9 @@ def _descended(start: np.ndarray, p: int, u: np.ndarray, y: np.ndarray) -> Fitte
         both = [(_fitted(*split(x), u, y, direct), direct) for direct in (False, True)]
         return min(both, key=lambda pair: pair[0].bic)
 
-    x = np.r_[start[1:], np.zeros(p), _stable(np.full(p, 0.7))[1:]]
+    x = np.concatenate([polynomial[1:] for polynomial in (start, *start_noise)])
     direct = better(x)[1]
-    x = optimize.leastsq(errors, x, full_output=True, ftol=1e-4, maxfev=25 * (len(x) + 1))[0]
+    x = optimize.leastsq(errors, x, full_output=True, ftol=tolerance, maxfev=steps * (len(x) + 1))[
+        0
+    ]
     return better(x)[0]
