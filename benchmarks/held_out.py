@@ -1,6 +1,6 @@
 """`identify` beside N4SID and Box–Jenkins prediction error, on held-out rows of measured records.
 
-Run `python -m benchmarks.held_out FOLDER`; it takes about ten minutes. The records are other
+Run `python -m benchmarks.held_out FOLDER`; it takes about 15 minutes. The records are other
 people's, so they are not shipped: the book says where each can be had. Records that are in the
 stored table are passed over, so delete it to begin again.
 """
