@@ -37,12 +37,12 @@ def suspects(y: np.ndarray) -> np.ndarray:
 def wild_rows(
     draws: Ensemble, simulated: np.ndarray, y: np.ndarray, suspected: np.ndarray
 ) -> np.ndarray:
-    """Rows far from what all other rows predict, under the likeliest of ``draws``.
+    """Rows far from what all other rows predict, under a likely one of ``draws``.
 
     Where the model is merely poor, whole stretches are off and the record itself looks smooth.
     Such rows stay, so that they widen the intervals.
     """
-    best = int(np.argmax(draws.log_likelihood))
+    best = _judge(draws, suspected)
     errors, wild = y - simulated[best], np.zeros(len(y), bool)
     doubt = _disagreement(simulated - simulated[best])
     stands_out = np.maximum(*_from_neighbours(y))
@@ -65,6 +65,16 @@ def wild_rows(
             break
         wild |= found
     return wild | unjudged
+
+
+def _judge(draws: Ensemble, suspected: np.ndarray) -> int:
+    """Of the likelier half, the best draw among those that can clear the most suspects.
+
+    A steep start looks like a spike, and a draw cannot judge the rows within its delay.
+    """
+    blind = np.searchsorted(np.flatnonzero(suspected), draws.delay.max(axis=1, initial=0))
+    heights = draws.log_likelihood
+    return int(np.lexsort((-heights, blind, heights < np.median(heights)))[0])
 
 
 def _disagreement(differences: np.ndarray) -> np.ndarray:
