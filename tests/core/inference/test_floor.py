@@ -51,8 +51,10 @@ def test_smooth_errors_get_half_their_size_as_a_floor_unless_the_noise_order_is_
     assert floored and result.diagnostics.ok
     low, lower, upper, high = np.quantile(result.dc_gain(), [0.005, 0.25, 0.75, 0.995])
     assert low < 2 < high and upper - lower < 0.2
-    assert 0.03 < np.sqrt(np.median(result.outputs[0].white)) < 0.07
-    assert not run(u, y, noise_orders=2)[1]
+    # The innovations, since a fast noise pole can stand in for the white part.
+    assert 0.03 < np.median(result.outputs[0].sigma) < 0.07
+    result, floored = run(u, y, noise_orders=2)
+    assert not floored and np.median(result.outputs[0].sigma) < 0.03
 
 
 def test_a_large_slow_disturbance_does_not_drown_a_sweep():
