@@ -54,7 +54,7 @@ def compare(u: np.ndarray, y: np.ndarray, rows: int) -> dict[str, Any]:
     with warnings.catch_warnings(action="ignore", category=lti.FitWarning):
         elapsed, result = seconds(lambda: lti.identify(u[:rows], y[:rows], progress=False))
     paths = result.forecast(u[:rows], y[:rows], u[rows:])
-    low, high = np.quantile(paths, [0.05, 0.95], axis=0)
+    low, middle, high = np.quantile(paths, [0.05, 0.5, 0.95], axis=0)
     from_rest, outputs = result.simulate(u).mean(axis=0)[rows:], []
     for j, held in enumerate(y[rows:].T):
         with np.errstate(all="ignore"):
@@ -62,6 +62,7 @@ def compare(u: np.ndarray, y: np.ndarray, rows: int) -> dict[str, Any]:
         outputs.append(
             {
                 "identify": score(paths[:, :, j].mean(axis=0), held),
+                "median": score(middle[:, j], held),
                 "from_rest": score(from_rest[:, j], held),
                 "covered": round(100 * np.mean((low[:, j] <= held) & (held <= high[:, j]))),
             }

@@ -157,13 +157,14 @@ def _identify() -> str:
 
 def _held_out() -> str:
     run, rows, runs, leads = json.loads((RESULTS / "held_out.json").read_text()), [], [], []
+    ours = "identify", "median", "from_rest"
     for name, found in run["records"].items():
         cut = any("not converged" in problem for problem in found["problems"])
         verdict = "out of time" if cut else "warns" if found["problems"] else "ok"
         for j, own in enumerate(found["outputs"]):
             best = max(own["N4SID"], own["Box–Jenkins"])
-            leads.append([round(own[key] - best, 1) for key in ("identify", "from_rest")])
-            fits = [f"{own[key]:.1f}" for key in ("identify", "from_rest", "N4SID", "Box–Jenkins")]
+            leads.append([round(own[key] - best, 1) for key in ours])
+            fits = [f"{own[key]:.1f}" for key in (*ours, "N4SID", "Box–Jenkins")]
             label = name + f", output {j}" * (len(found["outputs"]) > 1)
             rows.append([label, *fits, own["covered"]])
         runs.append([name, f"{found['rows']:,}", found["seconds"], verdict])
@@ -172,12 +173,13 @@ def _held_out() -> str:
         near = sum(gap >= -1 for gap in gaps)
         return f"on {near} of {len(gaps)} outputs, and its median lead is {median(gaps):+.1f}"
 
-    continued, from_rest = map(standing, zip(*leads, strict=True))
+    continued, middle, from_rest = map(standing, zip(*leads, strict=True))
     covered = [own["covered"] for found in run["records"].values() for own in found["outputs"]]
-    header = ["Record", "identify", "From rest", "N4SID", "Box–Jenkins", "Covered, %"]
+    header = ["Record", "identify", "Median", "From rest", "N4SID", "Box–Jenkins", "Covered, %"]
     return (
         f"{_table(header, rows)}\n"
         f"- `identify` is ahead of the better rival, or within a point of it, {continued}.\n"
+        f"- The median of its forecasts is so {middle}.\n"
         f"- From rest it is so {from_rest}.\n"
         f"- Its 90 % forecasts cover {mean(covered):.0f} % of the held-out rows on average, and "
         f"{min(covered)} % at worst.\n\nIts runs, on {run['machine']}:\n\n"
