@@ -193,7 +193,6 @@ def _descended(
 
     x = np.concatenate([polynomial[1:] for polynomial in (start, *start_noise)])
     direct = better(x)[1]
-    x = optimize.leastsq(errors, x, full_output=True, ftol=tolerance, maxfev=steps * (len(x) + 1))[
-        0
-    ]
+    calls = steps * (len(x) + 1)
+    x = optimize.leastsq(errors, x, full_output=True, ftol=tolerance, maxfev=calls)[0]
     return better(x)[0]

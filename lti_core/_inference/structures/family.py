@@ -342,14 +342,16 @@ class Family:
         def size(name: str, knots: list[float], sizes: list[float]) -> np.ndarray:
             return count[name] * _spread(part[name][:, 0, 0], knots, sizes)
 
+        def present(name: str) -> np.ndarray:
+            return np.arange(self.kinds[name].most) < count[name][:, None]
+
         def powers(name: str) -> np.ndarray:
-            present = np.arange(self.kinds[name].most) < count[name][:, None]
-            return present * _spread(part[name][:, :, -1], [0, 0.7, 1], [0.03, 1e3, 1e9])
+            return present(name) * _spread(part[name][:, :, -1], [0, 0.7, 1], [0.03, 1e3, 1e9])
 
         def pairs(name: str) -> np.ndarray:
-            present = np.arange(self.kinds[name].most) < count[name][:, None]
-            found = np.zeros((*present.shape, 2), complex)
-            found[present] = self._pairs(part[name][present])
+            there = present(name)
+            found = np.zeros((*there.shape, 2), complex)
+            found[there] = self._pairs(part[name][there])
             return found
 
         most = max(self.orders) + max(self.orders) % 2
