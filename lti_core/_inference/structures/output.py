@@ -20,6 +20,8 @@ from lti_core._inference.target import Records
 from lti_core._likelihood.ensemble import Ensemble, levels_ahead
 
 _SEARCHING_SHARE, _MOST_FILTERS, _ENOUGH_STATES = 0.5, 6, 500
+# How many moves of the input must be expected within one delay.
+_UNSEEN_MOVES = 0.2
 
 
 def _regression(
@@ -80,7 +82,9 @@ def _unforeseeable(family: Family, groups: list[chains.Walkers], u: np.ndarray) 
     if np.mean(values.start == ANYHOW) > 0.5:
         for column, delays in zip(u.T, values.delay.T, strict=True):
             low, high = np.ceil(np.quantile(delays, [0.1, 0.9])).astype(int)
-            if high <= 2 * low + 2 and np.ptp(column[: 2 * high + 1]):
+            # An early step of a step test is no sign of others, and its baseline is precious.
+            restless = high * np.mean(np.diff(column) != 0) > _UNSEEN_MOVES
+            if high <= 2 * low + 2 and restless and np.ptp(column[: 2 * high + 1]):
                 rows = max(rows, high)
     return np.arange(len(u)) < min(rows, len(u) // 2)
 

@@ -16,6 +16,7 @@ from lti_core._inference.structures.completion import Scaling, completed
 from lti_core._inference.structures.family import ANYHOW, AT_FIRST, AT_ZERO, Family, Values
 from lti_core._inference.structures.flow import settled_weights
 from lti_core._inference.structures.moves import Models, cycle
+from lti_core._inference.structures.output import _unforeseeable
 from lti_core._inference.structures.prefilter import behind_filter
 from lti_core._inference.structures.regression import Regression, Trace, noise_of
 from lti_core._likelihood.disturbance import continued, disturbance, left_out, one_step
@@ -358,3 +359,11 @@ def test_noise_behind_a_prefilter_has_its_spectrum_divided_by_the_taps():
     for z in np.exp([0.1j, 1j, 3j]):
         expected = spectrum(plain, z) / abs(np.polyval(TAPS, z)) ** 2
         assert_allclose(spectrum(behind_filter(plain, TAPS, 1.0), z), expected, rtol=1e-3)
+
+
+@pytest.mark.parametrize(("hold", "lost"), [(12, 9), (300, 0)])
+def test_the_first_rows_go_only_if_the_input_may_well_have_moved_before_them(hold, lost):
+    family = Family(300, [np.array([9])], [1], [0], [ANYHOW])
+    walkers = chains.Walkers(*family.draw(8, np.random.default_rng(0)), *np.zeros((2, 8)))
+    u = (np.arange(300)[:, None] + hold - 12) // hold % 2
+    assert np.array_equal(_unforeseeable(family, [walkers], u), np.arange(300) < lost)
