@@ -18,8 +18,9 @@ from lti_core._inference.structures.wild import suspects
 from lti_core._inference.target import Records
 from lti_core._results.averaged import Averaged
 from lti_core._results.averaged_findings import judge
+from lti_core._results.held import stale_rows
 from lti_core._results.labels import Labels
-from lti_core._results.record_findings import clipped_rows, held_readings, repeated_rows
+from lti_core._results.record_findings import clipped_rows
 from lti_core._results.verdict import Diagnostics
 from lti_core.priors import PolePrior
 
@@ -172,8 +173,7 @@ def _moved(run: Sampled, shift: np.ndarray) -> Sampled:
 
 def _unfaithful_rows(records: Records, j: int) -> list[tuple[np.ndarray, np.ndarray]]:
     """For each record, where output ``j`` repeats a held reading, and where it sits at a limit."""
-    slow = bool(held_readings([(u, y[:, [j]]) for u, y in records]))
-    held = [repeated_rows(y[:, j]) & slow for _, y in records]
+    held = stale_rows(records, j)
     # An error code is the greatest value too, but no limit.
     pairs = zip(records, held, strict=True)
     y = np.concatenate(

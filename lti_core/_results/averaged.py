@@ -10,6 +10,7 @@ from lti_core._base.arguments import Seed, as_count, as_generator, as_signal, ch
 from lti_core._likelihood.disturbance import continued, one_step
 from lti_core._likelihood.ensemble import Ensemble, levels_ahead, opening_level
 from lti_core._results.draws import as_inputs, as_past
+from lti_core._results.held import held_on, stale_rows
 from lti_core._results.labels import Labels
 
 
@@ -97,6 +98,8 @@ class Averaged:
 
         Quantiles over the first axis are forecast intervals. The record sets the state, as in
         ``predict``. With no input, ``u`` is ``None`` and ``future_u`` is a number of rows.
+        If the readings of ``y`` are held, so are those of the paths, and as long. For a fresh
+        reading in every row, put NaN in the repeats.
         """
         u, y = as_past(u, y, len(self.input_level), len(self.outputs))
         future_u, rng = as_inputs("future_u", future_u, u.shape[1]), as_generator(seed)
@@ -104,7 +107,10 @@ class Averaged:
             response[:, len(y) :] + continued(draws, errors, len(future_u), rng)
             for draws, response, errors in self._errors(np.vstack([u, future_u]), y)
         ]
-        return np.stack(paths, axis=2)
+        logged = [
+            held_on(own, y[:, j], stale_rows([(u, y)], j)[0], rng) for j, own in enumerate(paths)
+        ]
+        return np.stack(logged, axis=2)
 
     def _errors(
         self, u: np.ndarray, y: np.ndarray

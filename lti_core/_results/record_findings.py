@@ -18,6 +18,7 @@ from lti_core._results.delay_search import (
     surprises,
 )
 from lti_core._results.finding import Finding, channel, name_rows, percent
+from lti_core._results.held import held_readings, resolution
 from lti_core._results.regression import explained, misfit, remainder, shifted
 
 _LEAST_ROWS = 40
@@ -38,60 +39,6 @@ def record_findings(
     return found + (output_leads(records, noise) or feedback(records))
 
 
-def _resolution(values: np.ndarray) -> float:
-    """The least difference between two readings."""
-    levels = np.unique(values[np.isfinite(values)])
-    return max(np.diff(levels).min(), 1e-9 * np.ptp(levels)) if len(levels) > 1 else np.inf
-
-
-def repeated_rows(y: np.ndarray) -> np.ndarray:
-    """The rows of one output, ``(T,)``, that only repeat a reading; none, unless it is held.
-
-    A coarse sensor repeats itself too, but at no fixed period, and then moves by one level.
-    """
-    seen = np.flatnonzero(np.isfinite(y))
-    moves, repeats = np.diff(y[seen]), np.zeros(len(y), bool)
-    changes = np.flatnonzero(moves)
-    if len(changes) < 10:
-        return repeats
-    stands, jumps = np.diff(changes), np.abs(moves[changes]) / _resolution(y)
-    periodic = np.gcd.reduce(np.diff(seen[changes + 1])) > np.gcd.reduce(np.diff(seen))
-    abrupt = (stands > 1) & (np.minimum(jumps[1:], jumps[:-1]) > 2.5)
-    if (periodic and np.ptp(moves[changes]) > _resolution(y) / 2) or abrupt.mean() > 0.3:
-        repeats[seen[1:]] = moves == 0
-    return repeats
-
-
-def held_readings(records: Records) -> list[Finding]:
-    """Whether an output was logged more often than it was measured."""
-    found, outputs = [], records[0][1].shape[1]
-    for j in range(outputs):
-        for u, y in records:
-            repeats = repeated_rows(y[:, j])
-            fresh = np.flatnonzero(np.isfinite(y[:, j]) & ~repeats)
-            if not repeats.any() or _copies_steps(u, fresh[1:]):
-                continue
-            stands = np.diff(fresh)
-            usual = np.median(stands)
-            times = f"{usual:g}" if np.mean(stands == usual) > 0.8 else f"about {stands.mean():.2g}"
-            text = (
-                f"The readings of {channel('output', j, outputs)} are held: each stands {times} "
-                "times, so the sensor is slower than the log, and the repeats pass for a delay. "
-                "Mark them as missing, with y[1:][y[1:]==y[:-1]] = np.nan."
-            )
-            found.append(Finding("held", text))
-            break
-    return found
-
-
-def _copies_steps(u: np.ndarray, changes: np.ndarray) -> bool:
-    """Whether the output changes just when an input does, but later: exact data do so."""
-    steps = np.flatnonzero(np.diff(u, axis=0).any(axis=1)) + 1
-    lags = changes[0] - steps[steps < changes[0]][-3:]
-    stands = np.diff(changes)
-    return any(np.isin(changes - lag, steps).all() for lag in lags if lag % stands.min())
-
-
 def clipped_rows(y: np.ndarray, limit: float) -> np.ndarray:
     """The rows of one output, ``(T,)``, that sit at its least or greatest value; or none.
 
@@ -106,7 +53,7 @@ def clipped_rows(y: np.ndarray, limit: float) -> np.ndarray:
     distances = np.abs(values[~at] - limit)
     arrivals = np.abs(values[:-1] - limit)[at[1:] & ~at[:-1]]
     piled = count > 3 * np.sum(distances == distances.min()) + 3
-    return (y == limit) & piled & (arrivals.mean() > 1.6 * _resolution(values))
+    return (y == limit) & piled & (arrivals.mean() > 1.6 * resolution(values))
 
 
 def clipping(records: Records, aside: bool = False) -> list[Finding]:
@@ -137,7 +84,7 @@ def stepped(u: np.ndarray) -> bool:
     jumps = np.abs(np.diff(u))
     if len(np.unique(u)) <= 2:
         return True
-    return bool(np.mean(jumps == 0) >= 0.45 and np.mean(jumps[jumps > 0]) > 1.5 * _resolution(u))
+    return bool(np.mean(jumps == 0) >= 0.45 and np.mean(jumps[jumps > 0]) > 1.5 * resolution(u))
 
 
 def _lags_like_a_plant(trial: Trial) -> bool:

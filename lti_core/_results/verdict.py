@@ -8,6 +8,7 @@ import numpy as np
 from lti_core._results import model_findings, record_findings
 from lti_core._results.draws import Draws
 from lti_core._results.finding import Finding
+from lti_core._results.held import held_readings
 from lti_core._results.residual_findings import gather_evidence, residual_findings
 from lti_core._results.response_findings import is_doubtful
 from lti_core._results.sampler_findings import convergence, sampler_problems
@@ -84,7 +85,7 @@ def diagnose(posterior: Draws) -> Diagnostics:
 def _findings(posterior: Draws) -> list[Finding]:
     """Those on the record, the model and the residuals, with causes before their symptoms."""
     records = list(posterior.records)
-    found = record_findings.held_readings(records) or record_findings.clipping(records)
+    found = held_readings(records) or record_findings.clipping(records)
     if _any_serious(found):
         return found
     evidence, idle = gather_evidence(posterior), model_findings.idle_inputs(posterior)

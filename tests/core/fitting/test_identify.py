@@ -245,6 +245,20 @@ def test_held_readings_count_once():
     assert_near(result.dc_gain(), 2, 0.02)
 
 
+def test_a_forecast_of_held_readings_covers_the_log_and_without_the_repeats_the_plant():
+    u, y = stepped(rows=800)
+    log = y[np.arange(800) // 8 * 8]
+    result = identify(u[:403], log[:403], orders=1, noise_orders=0, drift=False)
+
+    def covered(past, future):
+        low, high = np.quantile(result.forecast(u[:403], past, u[403:])[..., 0], [0.05, 0.95], 0)
+        return np.mean((low <= future) & (future <= high))
+
+    fresh = np.where(np.arange(403) % 8, np.nan, log[:403])
+    assert min(covered(log[:403], log[403:]), covered(fresh, y[403:])) > 0.8
+    assert covered(fresh, log[403:]) < 0.7
+
+
 def test_clipped_readings_are_set_aside_but_a_repeated_code_is_no_limit():
     (u, y), options = one_step(), {"orders": 1, "noise_orders": 0, "drift": False}
     result = identify(u, np.minimum(y, 9), **options)

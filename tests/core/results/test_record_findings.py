@@ -8,6 +8,7 @@ from scipy import signal
 from lti_core._results import record_findings as checks
 from lti_core._results.delay_search import Search, Shape
 from lti_core._results.finding import name_rows
+from lti_core._results.held import held_readings, repeated_rows
 
 RNG = np.random.default_rng(0)
 WHITE, NOISE = RNG.normal(size=(2, 400))
@@ -31,7 +32,7 @@ def test_a_coarse_or_exact_output_is_neither_held_nor_clipped(resolution, noise)
 
 def test_an_exact_copy_of_steps_is_not_held():
     u, _ = stepped(hold=10)
-    assert not checks.held_readings(records((u, 2 * logged_late(u, 3))))
+    assert not held_readings(records((u, 2 * logged_late(u, 3))))
 
 
 @pytest.mark.parametrize(("period", "words"), [(10, "10"), (2, "2"), (4.5, "about 4.5")])
@@ -40,7 +41,7 @@ def test_held_readings(period, words):
     measured = np.ceil(np.arange(400) // period * period).astype(int)
     finding = only((u, y[measured]))
     assert finding.kind == "held" and f"each stands {words} times" in finding.text
-    assert np.array_equal(checks.repeated_rows(y[measured]), measured != np.arange(400))
+    assert np.array_equal(repeated_rows(y[measured]), measured != np.arange(400))
 
 
 @pytest.mark.parametrize("sign", [1, -1])
