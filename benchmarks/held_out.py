@@ -1,6 +1,6 @@
 """`identify` beside N4SID and Box–Jenkins prediction error, on held-out rows of measured records.
 
-Run `python -m benchmarks.held_out FOLDER`; it takes about 15 minutes. The records are other
+Run `python -m benchmarks.held_out FOLDER`; it takes about two hours. The records are other
 people's, so they are not shipped: the book says where each can be had. Records that are in the
 stored table are passed over, so delete it to begin again.
 """
@@ -18,6 +18,8 @@ from benchmarks import classical, report
 from benchmarks.timing import machine, seconds
 
 _TABLE = report.RESULTS / "held_out.json"
+# The time is ample, so that the scores do not depend on the machine's speed.
+_RUNS, _SECONDS = 5, 900
 
 
 class Source(NamedTuple):
@@ -49,28 +51,44 @@ def score(simulated: np.ndarray, y: np.ndarray) -> float:
     return round(float(100 * (1 - np.linalg.norm(y - simulated) / np.linalg.norm(y - y.mean()))), 1)
 
 
-def compare(u: np.ndarray, y: np.ndarray, rows: int) -> dict[str, Any]:
-    """Every method sees the first rows, and then only the input."""
+def identified(u: np.ndarray, y: np.ndarray, rows: int, seed: int) -> dict[str, Any]:
+    """One run of ``identify``, and its scores on each output."""
+    options: Any = {"seed": seed, "max_seconds": _SECONDS, "progress": False}
     with warnings.catch_warnings(action="ignore", category=lti.FitWarning):
-        elapsed, result = seconds(lambda: lti.identify(u[:rows], y[:rows], progress=False))
+        elapsed, result = seconds(lambda: lti.identify(u[:rows], y[:rows], **options))
     paths = result.forecast(u[:rows], y[:rows], u[rows:])
     low, middle, high = np.quantile(paths, [0.05, 0.5, 0.95], axis=0)
-    from_rest, outputs = result.simulate(u).mean(axis=0)[rows:], []
+    from_rest, verdict = result.simulate(u).mean(axis=0)[rows:], result.diagnostics
+    outputs = [
+        {
+            "mean": score(paths[:, :, j].mean(axis=0), held),
+            "median": score(middle[:, j], held),
+            "from_rest": score(from_rest[:, j], held),
+            "covered": round(100 * np.mean((low[:, j] <= held) & (held <= high[:, j]))),
+        }
+        for j, held in enumerate(y[rows:].T)
+    ]
+    found = {"seconds": round(elapsed), "r_hat": round(verdict.r_hat, 3)}
+    return found | {"problems": verdict.problems, "outputs": outputs}
+
+
+def rivals(u: np.ndarray, y: np.ndarray, rows: int, run: int) -> list[dict[str, float]]:
+    """The rivals' scores on each output. Their runs differ in the readings' twelfth digit."""
+    scores = []
     for j, held in enumerate(y[rows:].T):
         with np.errstate(all="ignore"):
-            rivals = classical.simulations(u, y[:rows], j)
-        outputs.append(
-            {
-                "identify": score(paths[:, :, j].mean(axis=0), held),
-                "median": score(middle[:, j], held),
-                "from_rest": score(from_rest[:, j], held),
-                "covered": round(100 * np.mean((low[:, j] <= held) & (held <= high[:, j]))),
-            }
-            | {name: max(score(x[rows:], held) for x in both) for name, both in rivals.items()}
-        )
-    verdict = result.diagnostics
-    found = {"rows": rows, "seconds": round(elapsed), "r_hat": round(verdict.r_hat, 3)}
-    return found | {"problems": verdict.problems, "outputs": outputs}
+            found = classical.simulations(u, y[:rows] * (1 + run * 1e-12), j)
+        scores.append({name: max(score(x[rows:], held) for x in found[name]) for name in found})
+    return scores
+
+
+def compare(u: np.ndarray, y: np.ndarray, rows: int) -> dict[str, Any]:
+    """Every method sees the first rows, and then only the input."""
+    return {
+        "rows": rows,
+        "rivals": [rivals(u, y, rows, run) for run in range(_RUNS)],
+        "runs": [identified(u, y, rows, seed) for seed in range(_RUNS)],
+    }
 
 
 def main() -> None:

@@ -156,34 +156,44 @@ def _identify() -> str:
 
 
 def _held_out() -> str:
-    run, rows, runs, leads = json.loads((RESULTS / "held_out.json").read_text()), [], [], []
-    ours = "identify", "median", "from_rest"
-    for name, found in run["records"].items():
-        cut = any("not converged" in problem for problem in found["problems"])
-        verdict = "out of time" if cut else "warns" if found["problems"] else "ok"
-        for j, own in enumerate(found["outputs"]):
-            best = max(own["N4SID"], own["Box–Jenkins"])
-            leads.append([round(own[key] - best, 1) for key in ours])
-            fits = [f"{own[key]:.1f}" for key in (*ours, "N4SID", "Box–Jenkins")]
-            label = name + f", output {j}" * (len(found["outputs"]) > 1)
-            rows.append([label, *fits, own["covered"]])
-        runs.append([name, f"{found['rows']:,}", found["seconds"], verdict])
+    stored, scores, times = json.loads((RESULTS / "held_out.json").read_text()), [], []
+    outputs: list[tuple[list[dict[str, float]], float]] = []
 
-    def standing(gaps: Any) -> str:
-        near = sum(gap >= -1 for gap in gaps)
-        return f"on {near} of {len(gaps)} outputs, and its median lead is {median(gaps):+.1f}"
+    def spread(values: list[float], digits: int) -> str:
+        middle, low, high = (f"{pick(values):.{digits}f}" for pick in (median, min, max))
+        return middle if low == high else f"{middle} ({low} to {high})"
 
-    continued, middle, from_rest = map(standing, zip(*leads, strict=True))
-    covered = [own["covered"] for found in run["records"].values() for own in found["outputs"]]
-    header = ["Record", "identify", "Median", "From rest", "N4SID", "Box–Jenkins", "Covered, %"]
+    for name, found in stored["records"].items():
+        runs = found["runs"]
+        for j, rivals in enumerate(zip(*found["rivals"], strict=True)):
+            own = [run["outputs"][j] for run in runs]
+            others = [[run[key] for run in rivals] for key in ("N4SID", "Box–Jenkins")]
+            outputs.append((own, max(map(median, others))))
+            label = name + f", output {j}" * (len(runs[0]["outputs"]) > 1)
+            ours = [spread([seed[key] for seed in own], 1) for key in ("mean", "median")]
+            theirs = [spread(values, 1) for values in others]
+            scores.append([label, *ours, *theirs, median(seed["covered"] for seed in own)])
+        warned = sum(bool(run["problems"]) for run in runs)
+        times.append([name, f"{found['rows']:,}", spread([r["seconds"] for r in runs], 0), warned])
+
+    def standing(key: str) -> list[str]:
+        leads = [[round(seed[key] - best, 1) for seed in own] for own, best in outputs]
+        columns = [*zip(*leads, strict=True), [median(row) for row in leads]]
+        return [f"{sum(gap >= -1 for gap in gaps)} ({median(gaps):+.1f})" for gaps in columns]
+
+    kinds = {"mean": "mean", "median": "median", "from_rest": "from rest"}
+    seeds = [f"Seed {seed}" for seed in range(len(outputs[0][0]))]
+    standings = [[label, *standing(key)] for key, label in kinds.items()]
+    covered = [seed["covered"] for own, _ in outputs for seed in own]
     return (
-        f"{_table(header, rows)}\n"
-        f"- `identify` is ahead of the better rival, or within a point of it, {continued}.\n"
-        f"- The median of its forecasts is so {middle}.\n"
-        f"- From rest it is so {from_rest}.\n"
-        f"- Its 90 % forecasts cover {mean(covered):.0f} % of the held-out rows on average, and "
-        f"{min(covered)} % at worst.\n\nIts runs, on {run['machine']}:\n\n"
-        f"{_table(['Record', 'Rows fitted', 'Seconds', 'Verdict'], runs)}"
+        f"{_table(['Record', 'Mean', 'Median', 'N4SID', 'Box–Jenkins', 'Covered, %'], scores)}\n"
+        f"The 90 % forecasts cover {mean(covered):.0f} % of the held-out rows on average, and "
+        f"{min(covered):.0f} % at worst.\n\nThe next table counts the outputs, of {len(outputs)}, "
+        "on which `identify` is ahead of the better rival or within a point of it. Its median "
+        "lead is in brackets. The last column takes each output's middle score.\n\n"
+        f"{_table(['Simulation', *seeds, 'Middle'], standings)}\n"
+        f"Its runs, on {stored['machine']}:\n\n"
+        f"{_table(['Record', 'Rows fitted', 'Seconds', 'Runs that warn'], times)}"
     )
 
 
