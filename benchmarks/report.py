@@ -161,7 +161,8 @@ def _held_out() -> str:
 
     def spread(values: list[float], digits: int) -> str:
         middle, low, high = (f"{pick(values):.{digits}f}" for pick in (median, min, max))
-        return middle if low == high else f"{middle} ({low} to {high})"
+        span = f"({low} to {high})".replace(" ", "\N{NO-BREAK SPACE}")
+        return middle if low == high else f"{middle} {span}"
 
     for name, found in stored["records"].items():
         runs = found["runs"]
