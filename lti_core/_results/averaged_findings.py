@@ -52,7 +52,7 @@ def judge(
         faulty = any(finding.serious for finding in found)
         for j, run in enumerate(runs):
             found += _rows(result, j, hidden, run.wild, not mended) + doubts[j] * (not faulty)
-            found += _floor(result, j, run.floor)
+            found += _floor(result, j, run.floor) + _shares(result, j, run)
     worst, least = max(run.r_hat for run in runs), min(run.ess for run in runs)
     if not all(run.converged for run in runs):
         text = (
@@ -103,6 +103,15 @@ def _floor(result: Averaged, j: int, floor: float) -> list[Finding]:
         "and all predictions include."
     )
     return [Finding("floor", text, False)] if floor else []
+
+
+def _shares(result: Averaged, j: int, run: Sampled) -> list[Finding]:
+    text = (
+        f"The probabilities of the models for {_name(result.labels.outputs, j)} were still "
+        "shifting when the gain and the noise had settled, so take them as rough. A second seed "
+        "shows how rough."
+    )
+    return [Finding("shares", text, False)] if run.converged and run.flowing else []
 
 
 def _answer(result: Averaged, j: int) -> list[Finding]:

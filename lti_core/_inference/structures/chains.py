@@ -7,7 +7,7 @@ import numpy as np
 
 from lti_core._base.progress import Clock
 from lti_core._inference.structures.family import Family
-from lti_core._inference.structures.moves import Models, Move
+from lti_core._inference.structures.proposal import Models, Move
 from lti_core._inference.structures.regression import Regression, Spread
 
 WALKERS = 128

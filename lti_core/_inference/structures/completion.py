@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from lti_core._inference.structures.family import ANYHOW
-from lti_core._inference.structures.moves import Models
 from lti_core._inference.structures.prefilter import behind_filter
+from lti_core._inference.structures.proposal import Models
 from lti_core._inference.structures.regression import Regression, noise_of
 from lti_core._likelihood.ensemble import Ensemble
 from lti_core._likelihood.sections import chained

@@ -15,6 +15,7 @@ import numpy as np
 from scipy import special
 
 from lti_core._base.batches import flat, log_normal
+from lti_core._inference.structures.poles import log_even, pair_poles, real_poles, remainder_poles
 from lti_core._likelihood.sections import coefficients
 
 # How a record began: at rest at its first input, at rest at an input of zero, or anyhow.
@@ -23,11 +24,10 @@ _NOISE_DECAY, _NO_POLE, _NO_DELAY = 0.5, 0.1, 0.4
 _CHANCES = {"integrator": 0.1, "feedthrough": 0.2, "ramp": 0.15, "wander": 0.1}
 _CHANCES |= {"remainder": 0.85, "weak": 0.4, "small offset": 0.5}
 _NOISE_STATES, _ANY_OFFSET = 4, 100.0
-_REMAINDER_SECTIONS, _FEWEST_SECTIONS, _RINGING = 9, 4, 0.5
+_REMAINDER_SECTIONS, _FEWEST_SECTIONS = 9, 4
 # Quantiles, as shares and values. A remainder is seldom tiny: real plants are not of a low order.
 _REMAINDER_SIZES = [0, 0.15, 1], [0.003, 0.03, 0.7]
 _REMAINDER_TAPERS = [0, 0.2, 0.8, 1], [0, 1, 2, 3]
-_DAMPINGS = [0, 0.05, 0.3, 0.75, 0.92, 1], [1e-5, 3e-3, 0.05, 0.3, 0.9, 2]
 
 
 class Kind(NamedTuple):
@@ -266,8 +266,9 @@ class Family:
         reals, pairs = counts[:, self.index("real", "pair")].T
         real, pair, step = self.parts("real", z), self.parts("pair", z), 1e-6
         poles, ratio = self.values(counts, z).poles, np.zeros(len(z))
-        slopes = np.subtract(*(self._real_poles(special.ndtr(real + h)) for h in (step, 0))) / step
-        at, *near = (self._pairs(special.ndtr(pair + h))[..., 0] for h in step * np.eye(3, 2, -1))
+        reached = (real_poles(special.ndtr(real + h), self.rows) for h in (step, 0))
+        slopes, steps = np.subtract(*reached) / step, step * np.eye(3, 2, -1)
+        at, *near = (pair_poles(special.ndtr(pair + h), self.rows)[..., 0] for h in steps)
         areas = 2 * ((near[0] - at).conj() * (near[1] - at)).imag * (at.imag > 0) / step**2
         for r, c in {*zip(reals.tolist(), pairs.tolist(), strict=True)} - {(0, 0)}:
             if r + 2 * c > max(self.orders):
@@ -280,41 +281,6 @@ class Family:
             ratio[rows] = density(coefficients(roots)) + np.log(np.abs(volume)).sum(axis=1) - own
         return np.nan_to_num(ratio, nan=-np.inf, posinf=-np.inf, neginf=-np.inf)
 
-    def _real_poles(self, share: np.ndarray) -> np.ndarray:
-        """Mostly even in the log of the time constant, which may be three times the record's."""
-        slow = np.exp(-1 / _spread(share, [0.2, 0.9, 1], [0.5, self.rows / 3, 3 * self.rows]))
-        return np.where(share < 0.2, np.interp(share, [0, 0.1, 0.2], [-0.999, 0, np.exp(-2)]), slow)
-
-    @property
-    def _frequencies(self) -> tuple[list[float], list[float]]:
-        return [0, 0.7, 1], [1 / self.rows, 0.5, 3.3]
-
-    def pair_coordinates(self, poles: np.ndarray) -> np.ndarray:
-        """``(count, 2)``: roughly where pairs with these upper poles lie."""
-        rates = np.log(poles)
-        shares = [
-            np.interp(np.log(value), np.log(values), knots)
-            for value, (knots, values) in (
-                (np.abs(rates), self._frequencies),
-                (-rates.real / np.abs(rates), _DAMPINGS),
-            )
-        ]
-        return special.ndtri(np.clip(np.transpose(shares), 1e-3, 1 - 1e-3))
-
-    def _pairs(self, share: np.ndarray) -> np.ndarray:
-        """From frequency and damping. An overdamped pair is real, so that pairs can part."""
-        frequency = _spread(share[..., 0], *self._frequencies)
-        damping = _spread(share[..., 1], *_DAMPINGS)
-        centre, half = -damping * frequency - 0.02 / self.rows, np.sqrt(damping**2 - 1 + 0j)
-        return np.exp(centre[..., None] + (frequency * half)[..., None] * [1, -1])
-
-    def _remainder_poles(self, share: np.ndarray) -> np.ndarray:
-        """One pair, repeated: real for Laguerre's functions, and ringing for those of Kautz."""
-        time = _spread(share[:, 0], [0, 1], [0.5, max(self.rows / 25, 1)])
-        angle = _spread(share[:, 1], [1 - _RINGING, 1], [0.05, 3]) * (share[:, 1] > 1 - _RINGING)
-        upper = np.exp(1j * angle - 1 / time)
-        return np.column_stack([upper, upper.conj()])
-
     def window(self, i: int) -> int:
         """The longest delay that this input may have, if it is open."""
         return self.rows // 2 if self.windows is None else self.windows[i]
@@ -322,7 +288,7 @@ class Family:
     def _delays(self, i: int, present: np.ndarray, share: np.ndarray) -> np.ndarray:
         if (allowed := self.delays[i]) is not None:
             return allowed[np.where(present, 1 + share * (len(allowed) - 1.000001), 0).astype(int)]
-        whole, part = np.divmod(_spread(share, [0, 1], [2, 2 + self.window(i)]) - 2, 1)
+        whole, part = np.divmod(log_even(share, [0, 1], [2, 2 + self.window(i)]) - 2, 1)
         # Half of each sample's probability goes to the whole number at its end.
         return present * (whole + np.minimum(2 * part, 1))
 
@@ -340,25 +306,25 @@ class Family:
         part = {name: self.parts(name, shares) for name in self.kinds}
 
         def size(name: str, knots: list[float], sizes: list[float]) -> np.ndarray:
-            return count[name] * _spread(part[name][:, 0, 0], knots, sizes)
+            return count[name] * log_even(part[name][:, 0, 0], knots, sizes)
 
         def present(name: str) -> np.ndarray:
             return np.arange(self.kinds[name].most) < count[name][:, None]
 
         def powers(name: str) -> np.ndarray:
-            return present(name) * _spread(part[name][:, :, -1], [0, 0.7, 1], [0.03, 1e3, 1e9])
+            return present(name) * log_even(part[name][:, :, -1], [0, 0.7, 1], [0.03, 1e3, 1e9])
 
         def pairs(name: str) -> np.ndarray:
             there = present(name)
             found = np.zeros((*there.shape, 2), complex)
-            found[there] = self._pairs(part[name][there])
+            found[there] = pair_poles(part[name][there], rows)
             return found
 
         most = max(self.orders) + max(self.orders) % 2
         poles = packed(
             most,
             (flat(pairs("pair")), 2 * count["pair"]),
-            (self._real_poles(part["real"][:, :, 0]), count["real"]),
+            (real_poles(part["real"][:, :, 0], rows), count["real"]),
         )
         delay = np.zeros((len(z), len(self.delays)))
         for i in range(len(self.delays)):
@@ -386,19 +352,14 @@ class Family:
             + _ANY_OFFSET * (1 - count["small offset"]),
             ramp=size("ramp", [0, 1], [0.03, 3]),
             remainder=(plant * size("remainder", *_REMAINDER_SIZES))[:, None] * taper,
-            remainder_poles=self._remainder_poles(part["remainder"][:, 0, 1:3]),
+            remainder_poles=remainder_poles(part["remainder"][:, 0, 1:3], rows),
             noise_order=count["noise real"] + 2 * count["noise pair"],
             noise_pairs=pairs("noise pair"),
             pair_powers=powers("noise pair"),
-            noise_reals=self._real_poles(part["noise real"][:, :, 0]),
+            noise_reals=real_poles(part["noise real"][:, :, 0], rows),
             real_powers=powers("noise real"),
             wander=size("wander", [0, 0.8, 1], [3 / rows**2, 1, 1e4]),
         )
-
-
-def _spread(share: np.ndarray, knots: list[float], values: list[float]) -> np.ndarray:
-    """The quantiles of a law that is even in the logarithm between the given quantiles."""
-    return np.exp(np.interp(share, knots, np.log(values)))
 
 
 def packed(width: int, *pieces: tuple[np.ndarray, np.ndarray]) -> np.ndarray:

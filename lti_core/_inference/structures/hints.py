@@ -5,10 +5,11 @@ They only shape proposals, so a wrong hint costs time and nothing else.
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy import fft
+from scipy import fft, special
 
 from lti_core._inference.population.mixture import Mixture
 from lti_core._inference.structures.family import Family
+from lti_core._inference.structures.poles import pair_shares
 from lti_core._inference.structures.regression import Trace
 
 _ECHOES, _ORDERS, _MOST_ROWS = 3, (4, 8, 16), 4000
@@ -26,8 +27,8 @@ def hints(family: Family, trace: Trace) -> dict[str, Mixture]:
             widths = centres - family.delay_coordinates(i, lags - 0.7)
             found[f"delay {i}"] = _around(centres[:, None], widths[:, None])
     if len(poles := _resonances(trace.u[:_MOST_ROWS], y[:_MOST_ROWS])):
-        centres = family.pair_coordinates(poles)
-        shifted = family.pair_coordinates(poles * np.exp(0.3j * np.log(np.abs(poles))))
+        centres = _pair_coordinates(poles, family.rows)
+        shifted = _pair_coordinates(poles * np.exp(0.3j * np.log(np.abs(poles))), family.rows)
         widths = np.column_stack([np.abs(centres - shifted)[:, 0], np.full(len(poles), 0.2)])
         found["pair"] = _around(centres, widths)
         # A noise pair has a power too, which comes from the prior.
@@ -36,6 +37,11 @@ def hints(family: Family, trace: Trace) -> dict[str, Mixture]:
             np.pad(centres, padding), np.pad(widths, padding, constant_values=1)
         )
     return found
+
+
+def _pair_coordinates(upper: np.ndarray, rows: int) -> np.ndarray:
+    shares = pair_shares(np.column_stack([upper, upper.conj()]), rows)
+    return special.ndtri(np.clip(shares, 1e-3, 1 - 1e-3))
 
 
 def _around(centres: np.ndarray, widths: np.ndarray) -> Mixture:

@@ -1,29 +1,18 @@
-"""Moves within and between structures. Each proposes models, with the log of Hastings' ratio."""
+"""Moves within and between structures, most of them guided by models that were visited."""
 
-from collections.abc import Callable
 from functools import cached_property, partial
-from typing import NamedTuple
 
 import numpy as np
 
 from lti_core._base.batches import log_normal
 from lti_core._inference.population.mixture import Mixture, fit_mixture
 from lti_core._inference.structures.family import Family
+from lti_core._inference.structures.proposal import Models, Move, Proposed
+from lti_core._inference.structures.rewrites import regroup, reopen, transfer
 
 _MOST_STRUCTURES, _MOST_FITTED, _FEWEST_CLUSTERED = 24, 600, 200
 # A law serves only a few moves before the next is fitted, so a rough one pays best.
 _EM_STEPS = 2
-
-
-class Models(NamedTuple):
-    """Points of a ``Family``."""
-
-    counts: np.ndarray
-    z: np.ndarray
-
-
-Proposed = tuple[np.ndarray, np.ndarray, np.ndarray]
-Move = Callable[[Models, np.random.Generator], Proposed]
 
 
 def _fitted(z: np.ndarray, rng: np.random.Generator) -> Mixture:
@@ -102,24 +91,6 @@ def nudge(family: Family, models: Models, rng: np.random.Generator) -> Proposed:
     column = np.argmax(family.active(models.counts) * rng.random(z.shape), axis=1)
     z[rows, column] += 2 * 1e-3 ** rng.random(len(z)) * rng.normal(size=len(z))
     return models.counts, family.tidied(models.counts, z), np.zeros(len(z))
-
-
-def transfer(family: Family, models: Models, rng: np.random.Generator) -> Proposed:
-    """Hand a pole or a pair from the plant to the noise, or back. Either can explain a ringing."""
-    counts, z, ratio = models.counts.copy(), models.z.copy(), np.zeros(len(models.z))
-    routes = [(name, f"noise {name}")[::way] for name in ("real", "pair") for way in (1, -1)]
-    picks = rng.integers(len(routes), size=len(z))
-    for k, names in enumerate(routes):
-        (i, j), (source, target) = family.index(*names), (family.parts(name, z) for name in names)
-        rows = np.flatnonzero((picks == k) & (counts[:, i] > 0) & (counts[:, j] < target.shape[1]))
-        which, width = rng.integers(counts[rows, i]), min(source.shape[2], target.shape[2])
-        old, power = source[rows, which], rng.normal(size=(len(rows), target.shape[2] - width))
-        target[rows, counts[rows, j]] = np.hstack([old[:, :width], power])
-        source[rows, which] = source[rows, counts[rows, i] - 1]
-        ratio[rows] = np.log(counts[rows, i] / (counts[rows, j] + 1))
-        ratio[rows] += log_normal(old[:, width:]) - log_normal(power)
-        counts[rows[:, None], [i, j]] += [-1, 1]
-    return counts, family.tidied(counts, z), ratio
 
 
 class Edits:
@@ -220,5 +191,5 @@ def cycle(
     return [
         *(edit, poles.stride, poles.jump, partial(nudge, family), noise.stride, sizes.jump),
         *(edit, plant.stride, plant.jump, noise.jump, whole.stride, core.jump),
-        partial(transfer, family),
+        *(partial(move, family) for move in (transfer, regroup, reopen)),
     ]

@@ -11,8 +11,9 @@ from lti_core._inference.structures.completion import Scaling, completed
 from lti_core._inference.structures.family import ANYHOW, Family, Values
 from lti_core._inference.structures.floor import noise_floor
 from lti_core._inference.structures.hints import hints
-from lti_core._inference.structures.moves import Models, cycle
+from lti_core._inference.structures.moves import cycle
 from lti_core._inference.structures.prefilter import NO_TAPS, better_taps
+from lti_core._inference.structures.proposal import Models
 from lti_core._inference.structures.regression import Regression, Trace
 from lti_core._inference.structures.sampled import CLEAR_STRENGTH, FEATURES, Sampled
 from lti_core._inference.structures.wild import suspects, wild_rows
@@ -162,7 +163,8 @@ def sample_output(
 
     def watch(models: Models, rng: np.random.Generator) -> np.ndarray:
         draws = completed(regression, models, scaling, rng)
-        whole = np.column_stack([draws.order + draws.integrates, draws.noise_order, draws.delay])
+        order, rested = draws.order + draws.integrates, draws.start != ANYHOW
+        whole = np.column_stack([order, draws.noise_order, rested, draws.delay])
         # Blurred, a whole number that seldom changes counts as well known, which it is.
         blurred = whole + rng.random(whole.shape)
         gains = np.where(draws.rate != 0, draws.rate, draws.stable_gain())

@@ -19,7 +19,8 @@ from lti_core._inference.structures.chains import (
 )
 from lti_core._inference.structures.family import Family
 from lti_core._inference.structures.flow import settled_weights
-from lti_core._inference.structures.moves import Models, cycle
+from lti_core._inference.structures.moves import cycle
+from lti_core._inference.structures.proposal import Models
 from lti_core._inference.structures.regression import Regression
 from lti_core._inference.structures.searches import RISING, leaner, pared, settled
 
@@ -27,6 +28,10 @@ _FIRST_CYCLES, _GROWTH, _SLOW_GROWTH, _LOOKS = 4, 1.5, 1.1, 8
 _PARING_SHARE = 0.25
 # A fall in order of so many standard errors shows that the walkers have not yet arrived.
 _CLEAR_LOSS = 2.5
+# So does a net gain or loss of any part. Since there are many parts to test, it must be clearer.
+_CLEAR_FLOW = 3.0
+# Such flows may last for minutes and hardly move the response, so only shorter rounds wait.
+_PATIENT_CYCLES = 16
 # Above this R-hat, walkers are sent on to where their flows are heading.
 _APART = 1.02
 
@@ -38,6 +43,7 @@ class Walked(NamedTuple):
     r_hat: float
     ess: float
     converged: bool
+    flowing: bool
 
 
 def walk(
@@ -80,16 +86,17 @@ def walk(
         shape = len(groups), _LOOKS, WALKERS
         worst, least = agreement(watched.reshape(*shape, -1))
         shedding = _shedding(regression.family, path[0], path[-1])
+        flowing = _flowing(path[0], path[-1])
         agreed = worst < R_HAT_LIMIT and least > AMPLE_ESS
         converged = agreed and cycles > _FIRST_CYCLES and not shedding
-        if converged or clock.spent >= deadline:
-            return Walked(guides, worst, least, converged)
+        if converged and not (flowing and cycles < _PATIENT_CYCLES) or clock.spent >= deadline:
+            return Walked(guides, worst, least, converged, flowing)
         rise = np.median(joined(groups).log_evidence) - np.median(joined(started).log_evidence)
         if rise > 3 * RISING:
             groups = settled(regression, groups, hints, deadline, rng, clock)
             guides = joined(groups)
             continue
-        if worst > _APART or shedding:
+        if worst > _APART or shedding or flowing:
             features = np.column_stack([watched, looked.counts]).reshape(*shape, -1)
             pairs = zip(groups, settled_weights(features), strict=True)
             groups = [group.take(resampled(weights, rng)) for group, weights in pairs]
@@ -103,6 +110,12 @@ def _shedding(family: Family, before: Walkers, after: Walkers) -> bool:
     """Whether poles are being lost faster than by chance, as when a remainder takes their work."""
     lost = orders(family, before) - orders(family, after)
     return bool(lost.sum() > _CLEAR_LOSS * np.linalg.norm(lost))
+
+
+def _flowing(before: Walkers, after: Walkers) -> bool:
+    """Whether the share of some part is on the move. R-hat hardly sees that if both groups move."""
+    gained = after.counts - before.counts
+    return bool((np.abs(gained.sum(axis=0)) > _CLEAR_FLOW * np.linalg.norm(gained, axis=0)).any())
 
 
 def agreement(watched: np.ndarray) -> tuple[float, float]:

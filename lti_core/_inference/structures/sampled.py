@@ -26,3 +26,5 @@ class Sampled(NamedTuple):
     r_hat: float
     ess: float
     converged: bool
+    flowing: bool
+    """Whether the shares of the models were still changing at the end."""

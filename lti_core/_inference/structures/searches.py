@@ -18,7 +18,8 @@ from lti_core._inference.structures.chains import (
     sweep,
 )
 from lti_core._inference.structures.family import Family
-from lti_core._inference.structures.moves import Models, cycle
+from lti_core._inference.structures.moves import cycle
+from lti_core._inference.structures.proposal import Models
 from lti_core._inference.structures.regression import Regression
 
 _FIRST_DRAWS, _KEPT_SHARE, _EASY_COORDINATES = 1024, 0.4, 12

@@ -15,9 +15,10 @@ from lti_core._inference.structures import chains, regression, rounds
 from lti_core._inference.structures.completion import Scaling, completed
 from lti_core._inference.structures.family import ANYHOW, AT_FIRST, AT_ZERO, Family, Values
 from lti_core._inference.structures.flow import settled_weights
-from lti_core._inference.structures.moves import Models, cycle
+from lti_core._inference.structures.moves import cycle
 from lti_core._inference.structures.output import _unforeseeable
 from lti_core._inference.structures.prefilter import behind_filter
+from lti_core._inference.structures.proposal import Models
 from lti_core._inference.structures.regression import Regression, Trace, noise_of
 from lti_core._likelihood.disturbance import continued, disturbance, left_out, one_step
 
