@@ -14,6 +14,7 @@ from scipy import signal
 import lti_core as lti
 from lti_core._fitting.levels import may_be_deviations
 from lti_core._fitting.windows import delay_windows
+from lti_core._inference.structures import rounds
 from lti_core._results.load_step import load_step
 from lti_studies.high_order import plant
 
@@ -305,6 +306,16 @@ def test_a_run_that_is_cut_short_says_so():
     assert (
         "budget of 0.01 seconds" in identify(*stepped(), max_seconds=0.01).diagnostics.problems[-1]
     )
+
+
+def test_shares_that_keep_shifting_prolong_a_run_a_little_and_then_get_a_note(monkeypatch):
+    def run(flowing):
+        monkeypatch.setattr(rounds, "_flowing", lambda *_: flowing)
+        return identify(*stepped(rows=60, hold=3, tau=3), **NARROW)
+
+    calm, restless = run(False), run(True)
+    assert restless.evaluations > calm.evaluations and restless.diagnostics.ok
+    assert "shifting" in repr(restless.diagnostics) and "shifting" not in repr(calm.diagnostics)
 
 
 def test_the_seed_fixes_the_draws():

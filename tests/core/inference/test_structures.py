@@ -329,6 +329,16 @@ def test_a_loss_of_poles_is_told_from_their_coming_and_going():
     assert not any(rounds._shedding(FAMILY, *pair) for pair in ((one, other), (fewer, one)))
 
 
+def test_a_flow_of_any_part_is_told_from_its_coming_and_going():
+    rng = np.random.default_rng(11)
+    one, other = (Models(*FAMILY.draw(256, rng)) for _ in range(2))
+    assert not rounds._flowing(one, other)
+    for name in ("remainder", "transient", "noise real"):
+        fewer = Models(one.counts.copy(), one.z)
+        fewer.counts[:50, FAMILY.index(name)] = 0
+        assert rounds._flowing(one, fewer) and rounds._flowing(fewer, one)
+
+
 TAPS = np.array([1, -1.2, 0.7, -0.1])
 
 
