@@ -14,9 +14,34 @@ _STEP = 1e-7
 
 def transfer(family: Family, models: Models, rng: np.random.Generator) -> Proposed:
     """Hand a pole or a pair from the plant to the noise, or back. Either can explain a ringing."""
+    counts, z, ratio = _handed(family, models, rng.random(len(models.z)) < 0.5, rng)
+    return counts, family.tidied(counts, z), ratio
+
+
+def reopen(family: Family, models: Models, rng: np.random.Generator) -> Proposed:
+    """A ``transfer`` in which the plant gains a transient with its new pole, or loses both.
+
+    A slow swing may be noise after a start at rest, or the plant's way to rest after another start.
+    """
+    zero, transient = family.index("at zero", "transient")
+    rested = models.counts[:, transient] == 0
+    counts, z, ratio = _handed(family, models, rested, rng)
+    ratio[(counts == models.counts).all(axis=1)] = -np.inf
+    size, new = family.parts("transient", z)[:, 0], rng.normal(size=(len(z), 1))
+    # There are two ways to rest.
+    ratio += np.where(rested, -log_normal(new) - np.log(2), log_normal(size) + np.log(2))
+    size[:], counts[:, transient] = new, rested
+    counts[:, zero] = ~rested * rng.integers(2, size=len(z))
+    return counts, family.tidied(counts, z), ratio
+
+
+def _handed(
+    family: Family, models: Models, to_plant: np.ndarray, rng: np.random.Generator
+) -> Proposed:
+    """Untidy models, in which a real pole or a pair has changed sides if it could."""
     counts, z, ratio = models.counts.copy(), models.z.copy(), np.zeros(len(models.z))
     routes = [(name, f"noise {name}")[::way] for name in ("real", "pair") for way in (1, -1)]
-    picks = rng.integers(len(routes), size=len(z))
+    picks = 2 * rng.integers(2, size=len(z)) + to_plant
     for k, names in enumerate(routes):
         (i, j), (source, target) = family.index(*names), (family.parts(name, z) for name in names)
         rows = np.flatnonzero((picks == k) & (counts[:, i] > 0) & (counts[:, j] < target.shape[1]))
@@ -27,24 +52,7 @@ def transfer(family: Family, models: Models, rng: np.random.Generator) -> Propos
         ratio[rows] = np.log(counts[rows, i] / (counts[rows, j] + 1))
         ratio[rows] += log_normal(old[:, width:]) - log_normal(power)
         counts[rows[:, None], [i, j]] += [-1, 1]
-    return counts, family.tidied(counts, z), ratio
-
-
-def reopen(family: Family, models: Models, rng: np.random.Generator) -> Proposed:
-    """A ``transfer`` in which the plant gains a transient with its new pole, or loses both.
-
-    A slow swing may be noise after a start at rest, or the plant's way to rest after another start.
-    """
-    counts, z, ratio = transfer(family, models, rng)
-    zero, transient, *poles = family.index("at zero", "transient", "real", "pair")
-    gained, began = (counts - models.counts)[:, poles].sum(axis=1), counts[:, transient]
-    size, new = family.parts("transient", z)[:, 0], rng.normal(size=(len(z), 1))
-    # There are two ways to rest.
-    ratio += np.where(began, log_normal(size) + np.log(2), -log_normal(new) - np.log(2))
-    ratio[gained != 1 - 2 * began] = -np.inf
-    size[:], counts[:, zero] = new, began * rng.integers(2, size=len(z))
-    counts[:, transient] = 1 - began
-    return counts, family.tidied(counts, z), ratio
+    return counts, z, ratio
 
 
 def regroup(family: Family, models: Models, rng: np.random.Generator) -> Proposed:

@@ -30,7 +30,8 @@ _PARING_SHARE = 0.25
 _CLEAR_LOSS = 2.5
 # So does a net gain or loss of any part. Since there are many parts to test, it must be clearer.
 _CLEAR_FLOW = 3.0
-# Such flows may last for minutes and hardly move the response, so only shorter rounds wait.
+# Such flows may last for minutes and hardly move the response, so only rounds of fewer cycles than
+# this, for each input, wait for them.
 _PATIENT_CYCLES = 16
 # Above this R-hat, walkers are sent on to where their flows are heading.
 _APART = 1.02
@@ -89,7 +90,8 @@ def walk(
         flowing = _flowing(path[0], path[-1])
         agreed = worst < R_HAT_LIMIT and least > AMPLE_ESS
         converged = agreed and cycles > _FIRST_CYCLES and not shedding
-        if converged and not (flowing and cycles < _PATIENT_CYCLES) or clock.spent >= deadline:
+        waiting = flowing and cycles < _PATIENT_CYCLES * max(len(regression.family.delays), 1)
+        if converged and not waiting or clock.spent >= deadline:
             return Walked(guides, worst, least, converged, flowing)
         rise = np.median(joined(groups).log_evidence) - np.median(joined(started).log_evidence)
         if rise > 3 * RISING:
