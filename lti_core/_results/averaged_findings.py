@@ -20,6 +20,8 @@ _LEVEL, _LAGS, _STRETCHES = 0.001, 20, 6
 # Shares of the residuals' variance, and a ratio of their sizes, beyond which intervals move.
 _COLOURED, _DRIVEN, _UNEVEN = 0.25, 0.05, 3.0
 _MANY_WILD = 0.05
+# Where to look for a draw to judge by, as shares of the draws that are likelier.
+_RANKS = (0, 0.02, 0.1)
 _IDLE_DRAWS, _IDLE_ROWS = 64, 20_000
 # With less noise than this share of an output's reach, its residuals are only rounding.
 _EXACT = 2e-6
@@ -199,10 +201,28 @@ def _standardised(result: Averaged, j: int, draw: Ensemble, floor: float) -> lis
     return errors
 
 
+def _likely_draw(result: Averaged, j: int, floor: float) -> tuple[Ensemble, list[np.ndarray]]:
+    """The likeliest draw whose innovations are as small as it claims, and those innovations.
+
+    A draw does not keep its record's start. One that leaned on a vast transient, as a rare draw
+    of many slow poles does, leaves errors that say nothing of the posterior.
+    """
+    draws, tried = result.outputs[j], []
+    ranked = np.argsort(-draws.log_likelihood, kind="stable")
+    for share in _RANKS:
+        draw = draws.take([ranked[int(share * len(ranked))]])
+        errors = _standardised(result, j, draw, floor)
+        squares = np.concatenate([error[np.isfinite(error)] for error in errors]) ** 2
+        excess = np.sum(squares - 1) / np.sqrt(2 * max(len(squares), 1))
+        tried.append((excess, draw, errors))
+        if excess < 2:
+            break
+    return min(tried, key=lambda trial: trial[0])[1:]
+
+
 def _residuals(result: Averaged, j: int, narrowed: bool, floor: float) -> list[Finding]:
-    """What the likeliest draw leaves: a missed response, colour, and uneven noise."""
-    draw = result.outputs[j].take([np.argmax(result.outputs[j].log_likelihood)])
-    errors, inputs = _standardised(result, j, draw, floor), len(result.input_level)
+    """What a likely draw leaves: a missed response, colour, and uneven noise."""
+    (draw, errors), inputs = _likely_draw(result, j, floor), len(result.input_level)
     pooled = np.concatenate(errors)
     pooled, level = pooled[np.isfinite(pooled)], _LEVEL / len(result.outputs)
     lags, rows = min(_LAGS, len(pooled) // (4 * (1 + inputs))), len(pooled)
