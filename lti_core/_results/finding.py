@@ -37,3 +37,8 @@ def name_rows(masks: list[np.ndarray], join: int = 1) -> str:
             names.append(f"{run[0]}{f' to {run[-1]}' * (len(run) > 1)}{where}")
     more = f" and {len(names) - _MOST_NAMED} more places" * (len(names) > _MOST_NAMED)
     return f"row{'s' * bool(sum(map(np.sum, masks)) > 1)} {', '.join(names[:_MOST_NAMED])}{more}"
+
+
+def named(names: tuple[str, ...], k: int) -> str:
+    """A signal's name as it stands in a sentence."""
+    return f"the {names[k]}" if names[k] in ("input", "output") else names[k]

@@ -15,6 +15,7 @@ import lti_core as lti
 from lti_core._fitting.levels import may_be_deviations
 from lti_core._fitting.windows import delay_windows
 from lti_core._inference.structures import rounds
+from lti_core._results.averaged_residuals import residual_findings
 from lti_core._results.load_step import load_step
 from lti_studies.high_order import plant
 
@@ -316,6 +317,18 @@ def test_shares_that_keep_shifting_prolong_a_run_a_little_and_then_get_a_note(mo
     calm, restless = run(False), run(True)
     assert restless.evaluations > calm.evaluations and restless.diagnostics.ok
     assert "shifting" in repr(restless.diagnostics) and "shifting" not in repr(calm.diagnostics)
+
+
+def test_the_residuals_of_a_few_stray_draws_raise_no_alarm_but_those_of_all_do(logged):
+    _, result = logged
+    (draws,) = result.outputs
+
+    def findings(share):
+        stray = draws.log_likelihood >= np.quantile(draws.log_likelihood, 1 - share)
+        spoilt = draws._replace(B=draws.B * (1 + 0.2 * stray[:, None, None]))
+        return residual_findings(replace(result, outputs=(spoilt,)), 0, False, 0.0)
+
+    assert not findings(0.005) and any(finding.serious for finding in findings(1))
 
 
 def test_the_seed_fixes_the_draws():
