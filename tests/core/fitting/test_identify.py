@@ -17,7 +17,6 @@ from lti_core._fitting.windows import delay_windows
 from lti_core._inference.structures import rounds
 from lti_core._results.averaged_residuals import residual_findings
 from lti_core._results.load_step import load_step
-from lti_studies.high_order import plant
 
 NAME = "<b>cost</b> $ per $x_"
 TIME = np.arange(400)
@@ -183,15 +182,6 @@ def test_poles_give_way_to_a_remainder_that_holds_the_whole_plant():
         passed = signal.lfilter(a[::-1], a, passed)
     result = identify(u, y, delays=0, noise_orders=0, drift=False, rest_input=0)
     assert result.table["probability"] @ result.table["order"] < 3 and result.table["remainder"][0]
-
-
-def test_a_remainder_is_found_where_no_single_pole_can_be_spared():
-    rng = np.random.default_rng(2)
-    u, _, noise, _ = rng.normal(size=(4, 1000))
-    y = signal.lfilter(np.r_[0, plant(False, 1000, rng)], 1, u)
-    # The first searches end with about eight poles, which walkers leave once shown the way.
-    table = identify(u, y + 0.1 * y.std() * noise).table
-    assert table["probability"] @ table["order"] < 4.5
 
 
 def test_noise_behind_a_steep_filter_is_whitened():

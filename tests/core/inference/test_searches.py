@@ -1,0 +1,55 @@
+"""The search that tries a remainder in place of many poles."""
+
+import numpy as np
+import pytest
+from scipy import signal
+
+from lti_core._base.progress import Clock
+from lti_core._inference.structures import searches
+from lti_core._inference.structures.chains import evaluated, orders
+from lti_core._inference.structures.family import AT_ZERO, Family
+from lti_core._inference.structures.hints import hints
+from lti_core._inference.structures.regression import Regression, Trace
+
+ROWS = 400
+CHOICES = {"drift": False, "integrator": False, "feedthrough": False}
+
+
+def many_poles_and_their_rival(u, response, rng):
+    """The family, the better of two searches without a remainder, and what is offered instead."""
+    y = response / response.std() + 0.05 * rng.normal(size=ROWS)
+    traces = [Trace(u[:, None], y, np.zeros((3, 1)))]
+    poles_only, family = (
+        Family(ROWS, [np.zeros(1)], range(9), [0], [AT_ZERO], remainder=remainder, **CHOICES)
+        for remainder in (False, None)
+    )
+    regression, leads = Regression(family, traces), hints(family, traces[0])
+    with Clock() as clock, np.errstate(all="ignore"):
+        groups = searches.search(Regression(poles_only, traces), leads, 1, rng, clock)
+        best = max(groups, key=lambda group: np.median(group.log_evidence))
+        many = evaluated(regression, best.models)
+        assert orders(family, many).mean() > 5
+        return family, many, searches.leaner(regression, many, leads, 1, rng, clock)
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_remainder_is_offered_where_it_does_the_work_of_many_poles(seed):
+    rng, a = np.random.default_rng(seed), [1, -0.7, 0.49]
+    u, response = rng.normal(size=ROWS), np.zeros(ROWS)
+    passed = signal.lfilter([0, 1], a, u)
+    for weights in rng.normal(size=(9, 2)):
+        response += signal.lfilter(weights, 1, passed)
+        passed = signal.lfilter(a[::-1], a, passed)
+    family, many, lean = many_poles_and_their_rival(u, response, rng)
+    assert orders(family, lean).max() <= 2
+    assert np.median(lean.log_evidence) > np.median(many.log_evidence)
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_no_remainder_is_offered_for_three_sharp_resonances(seed):
+    rng = np.random.default_rng(seed)
+    u = rng.normal(size=ROWS)
+    modes = [
+        signal.lfilter([0, np.sin(w)], [1, -1.96 * np.cos(w), 0.98**2], u) for w in (0.4, 1.2, 2.4)
+    ]
+    assert many_poles_and_their_rival(u, sum(modes), rng)[2] is None
