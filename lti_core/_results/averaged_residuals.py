@@ -1,7 +1,6 @@
 """Tests on the residuals that the draws of ``identify`` leave."""
 
 import numpy as np
-from scipy import special
 
 from lti_core._likelihood.disturbance import standardised_innovations
 from lti_core._likelihood.ensemble import Ensemble
@@ -9,12 +8,15 @@ from lti_core._results.averaged import Averaged
 from lti_core._results.delay_search import FAR_ECHO, echoes, surprises
 from lti_core._results.finding import Finding, named, percent
 from lti_core._results.regression import explained, lagged_moments, misfit
+from lti_core._results.stretches import stretches
 
 _LEVEL, _LAGS, _STRETCHES = 0.001, 20, 6
 # Shares of the residuals' variance, and a ratio of their sizes, beyond which intervals move.
 _COLOURED, _DRIVEN, _UNEVEN = 0.25, 0.05, 3.0
 # Where to look for a draw to judge by, as shares of the draws that are likelier.
 _RANKS = (0, 0.02, 0.1)
+# In standard errors, the excess of a draw's squared innovations that chance explains.
+_CHANCE_EXCESS = 2
 # With less noise than this share of an output's reach, its residuals are only rounding.
 _EXACT = 2e-6
 
@@ -44,7 +46,7 @@ def _likely_draw(result: Averaged, j: int, floor: float) -> tuple[Ensemble, list
         squares = np.concatenate([error[np.isfinite(error)] for error in errors]) ** 2
         excess = np.sum(squares - 1) / np.sqrt(2 * max(len(squares), 1))
         tried.append((excess, draw, errors))
-        if excess < 2:
+        if excess < _CHANCE_EXCESS:
             break
     return min(tried, key=lambda trial: trial[0])[1:]
 
@@ -99,19 +101,11 @@ def residual_findings(result: Averaged, j: int, narrowed: bool, floor: float) ->
 
 
 def _uneven(errors: np.ndarray, subject: str, level: float) -> list[Finding]:
-    """Kruskal and Wallis's test on the residuals' sizes in several stretches."""
-    rows, count = len(errors), min(_STRETCHES, len(errors) // 20)
-    if count < 2:
-        return []
-    stretch = np.arange(rows) * count // rows
-    lengths, ranks = np.bincount(stretch), np.argsort(np.argsort(np.abs(errors)))
-    means = np.bincount(stretch, ranks) / lengths - (rows - 1) / 2
-    sizes = np.sqrt(np.bincount(stretch, errors**2) / lengths)
+    """Whether the residuals' sizes differ between stretches of the record."""
+    _, variances, chance = stretches(errors, _STRETCHES)
+    sizes = np.sqrt(variances)
     ratio = sizes.max() / max(sizes.min(), 1e-3 * sizes.max())
-    if (
-        special.chdtrc(count - 1, 12 * lengths @ means**2 / (rows * (rows + 1))) > level
-        or ratio < 1.5
-    ):
+    if len(sizes) < 2 or chance > level or ratio < 1.5:
         return []
     text = (
         f"{subject} change in size, by a factor of {ratio:.2g} over the record, and the intervals "

@@ -6,7 +6,6 @@ from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 from lti_core._results.delay_search import surprises
 from lti_core._results.draws import Draws
@@ -14,6 +13,7 @@ from lti_core._results.finding import Finding, channel
 from lti_core._results.record_findings import stepped
 from lti_core._results.regression import explained, lagged_moments, misfit
 from lti_core._results.sensitivity import Effect, Sensitivity
+from lti_core._results.stretches import stretches
 
 LEVEL = 0.001
 LAGS, _ROWS_A_WEIGHT, _STRETCHES = 20, 4, 8
@@ -73,15 +73,9 @@ class Evidence:
 
         All are 1, unless Kruskal and Wallis's test finds that the residuals' sizes differ.
         """
-        errors = self.sensitivity.errors
-        rows, count = len(errors), max(min(_STRETCHES, len(errors) // 20), 1)
-        stretch = np.arange(rows) * count // rows
-        lengths, ranks = np.bincount(stretch), np.argsort(np.argsort(np.abs(errors)))
-        means = np.bincount(stretch, ranks) / lengths - (rows - 1) / 2
-        chance = special.chdtrc(count - 1, 12 * lengths @ means**2 / (rows * (rows + 1)))
-        variances = np.bincount(stretch, errors**2) / lengths
+        of_row, variances, chance = stretches(self.sensitivity.errors, _STRETCHES)
         uneven = chance < LEVEL / self.outputs and variances.max() > 1.5 * variances.min()
-        return variances[stretch] if uneven else np.ones(rows)
+        return variances[of_row] if uneven else np.ones(len(of_row))
 
     @property
     def inflation(self) -> float:
