@@ -1,4 +1,4 @@
-"""Records of first-order plants as people log them. Each returns ``(u, y)``; the gain is 2."""
+"""Test plants. The records, ``(u, y)``, are as people log them, of first order with a gain of 2."""
 
 import numpy as np
 from scipy import signal
@@ -7,6 +7,16 @@ from scipy import signal
 def lag(u, tau, delay=0, gain=2.0):
     pole = np.exp(-1 / tau)
     return signal.lfilter(np.r_[np.zeros(delay + 1), gain * (1 - pole)], [1, -pole], u)
+
+
+def all_remainder(u, rng):
+    """The response of 18 Kautz functions with random weights, which no few poles describe."""
+    a, response = [1, -0.7, 0.49], np.zeros(len(u))
+    passed = signal.lfilter([0, 1], a, u)
+    for weights in rng.normal(size=(9, 2)):
+        response += signal.lfilter(weights, 1, passed)
+        passed = signal.lfilter(a[::-1], a, passed)
+    return response
 
 
 def stepped(seed=0, tau=10, delay=0, rows=400, hold=40, noise=0.1):

@@ -8,7 +8,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from plants import lag, logged_late, loop, one_step, stepped
+from plants import all_remainder, lag, logged_late, loop, one_step, stepped
 from scipy import signal
 
 import lti_core as lti
@@ -174,12 +174,9 @@ def test_deviations_from_rest_sharpen_a_slow_gain_and_an_offset_does_not_bias_it
 
 
 def test_poles_give_way_to_a_remainder_that_holds_the_whole_plant():
-    rng, a = np.random.default_rng(0), [1, -0.7, 0.49]
+    rng = np.random.default_rng(0)
     u, y = rng.normal(size=400), 0.05 * rng.normal(size=400)
-    passed = signal.lfilter([0, 1], a, u)
-    for weights in rng.normal(size=(9, 2)):
-        y += signal.lfilter(weights / 4, 1, passed)
-        passed = signal.lfilter(a[::-1], a, passed)
+    y += all_remainder(u, rng) / 4
     result = identify(u, y, delays=0, noise_orders=0, drift=False, rest_input=0)
     assert result.table["probability"] @ result.table["order"] < 3 and result.table["remainder"][0]
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from plants import all_remainder
 from scipy import signal
 
 from lti_core._base.progress import Clock
@@ -34,13 +35,9 @@ def many_poles_and_their_rival(u, response, rng):
 
 @pytest.mark.parametrize("seed", range(2))
 def test_a_remainder_is_offered_where_it_does_the_work_of_many_poles(seed):
-    rng, a = np.random.default_rng(seed), [1, -0.7, 0.49]
-    u, response = rng.normal(size=ROWS), np.zeros(ROWS)
-    passed = signal.lfilter([0, 1], a, u)
-    for weights in rng.normal(size=(9, 2)):
-        response += signal.lfilter(weights, 1, passed)
-        passed = signal.lfilter(a[::-1], a, passed)
-    family, many, lean = many_poles_and_their_rival(u, response, rng)
+    rng = np.random.default_rng(seed)
+    u = rng.normal(size=ROWS)
+    family, many, lean = many_poles_and_their_rival(u, all_remainder(u, rng), rng)
     assert orders(family, lean).max() <= 2
     assert np.median(lean.log_evidence) > np.median(many.log_evidence)
 
