@@ -13,6 +13,8 @@ from lti_core._results.draws import as_inputs, as_past
 from lti_core._results.held import held_on, stale_rows
 from lti_core._results.labels import Labels
 
+_IDLE_DRAWS, _IDLE_ROWS = 64, 20_000
+
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Averaged:
@@ -84,8 +86,8 @@ class Averaged:
         """``(draws, T, d_y)``: the mean of each ``y[t]`` given the outputs before it.
 
         The record may be a new one, with gaps. Its initial state and its drift count as unknown,
-        so the first rows say little. If it begins with a fitted record, the readings that were set
-        aside there are passed over again.
+        so the first rows say little. The repeats of held readings are passed over, and so are the
+        readings that were set aside in a fitted record with which it begins.
         """
         u, y = as_past(u, y, len(self.input_level), len(self.outputs))
         means = [
@@ -117,16 +119,32 @@ class Averaged:
     ) -> Iterator[tuple[Ensemble, np.ndarray, np.ndarray]]:
         """For each output: its draws, their response to ``u``, and what that leaves of ``y``."""
         self._check_room(2 * len(u))
-        y, fitted = y.copy(), None
+        stale = [stale_rows([(u[: len(y)], y)], j)[0] for j in range(y.shape[1])]
+        unused, fitted = np.column_stack(stale), None
         for (inputs, outputs), mask in zip(self.records, self.set_aside, strict=True):
             rows = min(len(y), len(outputs))
             same = np.array_equal(y[:rows], outputs[:rows], equal_nan=True)
             if same and np.array_equal(u[:rows], inputs[:rows]) and np.isfinite(y[:rows]).any():
-                y[:rows][mask[:rows]], fitted = np.nan, inputs
-        for draws, column in zip(self.outputs, y.T, strict=True):
+                unused[:rows][mask[:rows]], fitted = True, inputs
+        y = np.where(unused, np.nan, y)
+        for j, draws in enumerate(self.outputs):
             before = opening_level(u[: len(y)]) if fitted is None else self._ahead(draws, fitted)
             response = draws.simulate(u - self.input_level, before - self.input_level)
-            yield draws, response, column - response[:, : len(y)]
+            yield self._without_idle_delays(j, draws), response, y[:, j] - response[:, : len(y)]
+
+    def _idle(self, j: int) -> np.ndarray:
+        """Of several inputs, which have an effect on output ``j`` that is less than its doubt."""
+        if len(self.input_level) < 2:
+            return np.zeros(len(self.input_level), bool)
+        u = max((u for u, _ in self.records), key=len)[:_IDLE_ROWS] - self.input_level
+        few = self.outputs[j].take(slice(None, None, max(len(self) // _IDLE_DRAWS, 1)))
+        rest = few.simulate(0 * u, 0 * u[0])
+        parts = (np.diff(few.simulate(u * only, 0 * u[0]) - rest) for only in np.eye(u.shape[1]))
+        return np.array([np.sum(p.mean(axis=0) ** 2) < np.sum(p.var(axis=0)) for p in parts])
+
+    def _without_idle_delays(self, j: int, draws: Ensemble) -> Ensemble:
+        """For a filter, which waits out the longest delay: that of an idle input is arbitrary."""
+        return draws._replace(delay=draws.delay * ~self._idle(j))
 
     def _ahead(self, draws: Ensemble, u: np.ndarray) -> np.ndarray:
         """The input ahead of a fitted record, in each draw."""

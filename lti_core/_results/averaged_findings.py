@@ -14,7 +14,6 @@ from lti_core._results.record_findings import record_findings
 from lti_core._results.verdict import Diagnostics
 
 _MANY_WILD = 0.05
-_IDLE_DRAWS, _IDLE_ROWS = 64, 20_000
 
 
 def judge(
@@ -115,7 +114,7 @@ def _answer(result: Averaged, j: int) -> list[Finding]:
             "input further and more often."
         )
         return [Finding("idle", text)]
-    idle = _idle_inputs(result, draws) if len(labels.inputs) > 1 else []
+    idle = np.flatnonzero(result._idle(j))
     for i in idle:
         text = (
             f"No effect of {labels.inputs[i]} on {name} can be told from zero, so its time "
@@ -162,15 +161,3 @@ def _load(result: Averaged, j: int) -> list[Finding]:
         f"step cannot tell: keep to the first {step.row} rows, or repeat it in both directions."
     )
     return [Finding("jump", text)]
-
-
-def _idle_inputs(result: Averaged, draws: Ensemble) -> list[int]:
-    """Those whose part in the output differs more between draws than it does from nothing."""
-    u = max((u for u, _ in result.records), key=len)[:_IDLE_ROWS] - result.input_level
-    few, idle = draws.take(slice(None, None, max(len(draws.A) // _IDLE_DRAWS, 1))), []
-    rest = few.simulate(0 * u, 0 * u[0])
-    for i, only in enumerate(np.eye(u.shape[1])):
-        moves = np.diff(few.simulate(u * only, 0 * u[0]) - rest)
-        if np.sum(moves.mean(axis=0) ** 2) < np.sum(moves.var(axis=0)):
-            idle.append(i)
-    return idle

@@ -23,12 +23,12 @@ _EXACT = 2e-6
 
 def _standardised(result: Averaged, j: int, draw: Ensemble, floor: float) -> list[np.ndarray]:
     """One draw's innovations over their standard deviations, for each record."""
-    errors, rng = [], np.random.default_rng(0)
+    errors, rng, prompt = [], np.random.default_rng(0), result._without_idle_delays(j, draw)
     for (u, y), mask in zip(result.records, result.set_aside, strict=True):
         v, before = (x - result.input_level for x in (u, result._ahead(draw, u)))
         error = np.where(mask, np.nan, y)[:, j] - draw.simulate(v, before)
         # The draw describes the output with its floor, and would find the bare one too smooth.
-        errors.append(standardised_innovations(draw, error[0] + floor * rng.normal(size=len(y))))
+        errors.append(standardised_innovations(prompt, error[0] + floor * rng.normal(size=len(y))))
     return errors
 
 

@@ -234,6 +234,28 @@ def test_held_readings_count_once():
     assert_near(result.dc_gain(), 2, 0.02)
 
 
+def test_the_repeats_in_a_new_record_are_passed_over_like_gaps():
+    u, y = stepped()
+    result = identify(u, y[TIME - TIME % 4], orders=1, noise_orders=1, drift=False)._thinned(20)
+    u, y = stepped(seed=1)
+    logged, fresh = y[TIME - TIME % 4], np.where(TIME % 4, np.nan, y)
+    assert_array_equal(result.predict(u, logged), result.predict(u, fresh))
+
+
+def test_predictions_do_not_wait_out_the_delay_of_an_idle_input():
+    def record(seed, rows):
+        live, idle, shocks = np.random.default_rng(seed).normal(size=(3, rows))
+        return np.c_[live, idle], lag(live, 5) + signal.lfilter([0.03], [1, -0.99], shocks)
+
+    result = identify(*record(0, 400), orders=1, noise_orders=1, delays=0, drift=False)
+    (draws,) = result._thinned(200).outputs
+    late = replace(result, outputs=(draws._replace(delay=draws.delay + [0, 150]),))
+    u, y = record(1, 100)
+    errors = y - late.predict(u, y).mean(axis=0)[:, 0]
+    assert np.sqrt(np.mean(errors[10:] ** 2)) < 0.04
+    assert late.forecast(u, y, u[:1]).std() < 0.04
+
+
 def test_a_forecast_of_held_readings_covers_the_log_and_without_the_repeats_the_plant():
     u, y = stepped(rows=800)
     log = y[np.arange(800) // 8 * 8]
