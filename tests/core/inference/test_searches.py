@@ -2,14 +2,16 @@
 
 import numpy as np
 import pytest
+from numpy.testing import assert_array_equal
 from plants import all_remainder
 from scipy import signal
 
 from lti_core._base.progress import Clock
-from lti_core._inference.structures import searches
-from lti_core._inference.structures.chains import evaluated, orders
+from lti_core._inference.structures import rounds, searches
+from lti_core._inference.structures.chains import WALKERS, evaluated, orders
 from lti_core._inference.structures.family import AT_ZERO, Family
 from lti_core._inference.structures.hints import hints
+from lti_core._inference.structures.proposal import Models
 from lti_core._inference.structures.regression import Regression, Trace
 
 ROWS = 400
@@ -50,3 +52,26 @@ def test_no_remainder_is_offered_for_three_sharp_resonances(seed):
         signal.lfilter([0, np.sin(w)], [1, -1.96 * np.cos(w), 0.98**2], u) for w in (0.4, 1.2, 2.4)
     ]
     assert many_poles_and_their_rival(u, sum(modes), rng)[2] is None
+
+
+def test_the_walk_begins_one_of_its_groups_with_what_is_offered(monkeypatch):
+    offered, moved = [], []
+
+    def offer(regression, walkers, *_):
+        offered.append(walkers.take(np.zeros(WALKERS, int)))
+        return offered[-1]
+
+    def sweep(regression, walkers, *_):
+        moved.append(walkers)
+        return walkers
+
+    monkeypatch.setattr(rounds, "leaner", offer)
+    monkeypatch.setattr(rounds, "sweep", sweep)
+    rng = np.random.default_rng(0)
+    u, y = rng.normal(size=(2, ROWS))
+    family = Family(ROWS, [np.zeros(1)], range(3), [0], [AT_ZERO], **CHOICES)
+    regression = Regression(family, [Trace(u[:, None], y, np.zeros((3, 1)))])
+    groups = [evaluated(regression, Models(*family.draw(WALKERS, rng))) for _ in range(2)]
+    with Clock() as clock, np.errstate(all="ignore"):
+        rounds.walk(regression, groups, {}, lambda models, _: models.z, 0, rng, clock)
+    assert_array_equal(moved[0].z[WALKERS:], offered[0].z)
