@@ -24,7 +24,7 @@ _NOISE_DECAY, _NO_POLE, _NO_DELAY = 0.5, 0.1, 0.4
 _CHANCES = {"integrator": 0.1, "feedthrough": 0.2, "ramp": 0.15, "wander": 0.1}
 _CHANCES |= {"remainder": 0.85, "weak": 0.4, "small offset": 0.5}
 _NOISE_STATES, _ANY_OFFSET = 4, 100.0
-_FEWEST_SECTIONS, _MOST_SECTIONS, _SHARED_SECTIONS = 4, 9, 18
+_REMAINDER_SECTIONS, _FEWEST_SECTIONS = 9, 4
 # Quantiles, as shares and values. A remainder is seldom tiny: real plants are not of a low order.
 _REMAINDER_SIZES = [0, 0.15, 1], [0.003, 0.03, 0.7]
 _REMAINDER_TAPERS = [0, 0.2, 0.8, 1], [0, 1, 2, 3]
@@ -112,9 +112,8 @@ class Family:
 
     @property
     def remainder_sections(self) -> int:
-        """For each input. They share an allowance, since the cost is the square of the total."""
-        share = _SHARED_SECTIONS // max(len(self.delays), 1)
-        return min(max(share, _FEWEST_SECTIONS), _MOST_SECTIONS)
+        """For each input. Many inputs get fewer, since the cost is the square of the total."""
+        return _REMAINDER_SECTIONS if len(self.delays) <= 2 else _FEWEST_SECTIONS
 
     @property
     def rival_inputs(self) -> range:
