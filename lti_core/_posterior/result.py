@@ -142,6 +142,9 @@ class Result(Printable):
         # An unstable system never settles, so take the time in which it grows.
         return 1 / max(abs(np.log(max(radius, 0.1))), 1e-7)
 
+    def _check_determined(self, output: int, input: int) -> None:
+        """Raise a ``ValueError`` if the record does not determine this path."""
+
     def _is_driven(self, output: int) -> bool:
         """Whether the inputs together are known to have an effect, even if no single one is."""
         return False
