@@ -26,7 +26,7 @@ class Clock:
         self._stopped, self._lock = threading.Event(), threading.Lock()
         self._local = threading.local()
         self._cores = core_count()
-        self._pool = ThreadPoolExecutor(self._cores)
+        self._pool, self._hands = ThreadPoolExecutor(self._cores), ThreadPoolExecutor(self._cores)
         limit = f" of at most {tqdm.format_interval(seconds)}" if seconds < np.inf else ""
         self._bar = tqdm(
             bar_format="{desc}: {n:,} evaluations in {elapsed}" + limit,
@@ -42,6 +42,7 @@ class Clock:
     def __exit__(self, *_: object) -> None:
         self._stopped.set()
         self._pool.shutdown(cancel_futures=True)
+        self._hands.shutdown()
         self._bar.close()
 
     @property
@@ -76,10 +77,10 @@ class Clock:
         return list(spread(call, *arguments))
 
     def share(self, function: Callable[[np.ndarray], None], jobs: int) -> None:
-        """Call compiled code with a part of the jobs' indices on each core, the caller's too."""
-        hands = 1 if hasattr(self._local, "inside") else min(self._cores, jobs // _FEW_JOBS + 1)
+        """Call compiled code with a part of the jobs' indices on half the cores, for one of two runs."""
+        hands = min(max(self._cores // 2, 1), jobs // _FEW_JOBS + 1)
         own, *others = (np.arange(jobs)[k::hands].copy() for k in range(hands))
-        futures = [self._pool.submit(function, part) for part in others]
+        futures = [self._hands.submit(function, part) for part in others]
         function(own)
         for future in futures:
             future.result()

@@ -7,10 +7,16 @@ from typing import NamedTuple
 import numpy as np
 
 from lti_core._base.arguments import Records
-from lti_core._lab.averaging.family import AT_FIRST, UNKNOWN_STATE, Models
-from lti_core._lab.averaging.prior import prior_for
-from lti_core._lab.averaging.regression import Regression, noise_of, sections
-from lti_core._lab.averaging.results.draws import OutputDraws, OutputRun, levels_ahead
+from lti_core._lab.averaging.family import Models
+from lti_core._lab.averaging.lattices import realised
+from lti_core._lab.averaging.regression import Regression
+from lti_core._lab.averaging.results.draws import (
+    AT_FIRST,
+    UNKNOWN_STATE,
+    OutputDraws,
+    OutputRun,
+    levels_ahead,
+)
 from lti_core._lab.averaging.whitened import CONSTANT, RAMP
 
 _TRACE_OF_WHITE, _AT_ONCE, _FEW = 1e-4, 100, 32
@@ -25,46 +31,34 @@ class Scaling(NamedTuple):
     y_scale: float
 
 
-def _chained(poles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """``A`` and ``b`` of the sections in series, for ``(count, n)`` poles; ``A Aᵀ + b bᵀ = I``."""
-    (count, n), matrices = poles.shape, sections(poles)[0]
-    rows, passed = np.zeros((count, n, n + 1)), np.tile(np.eye(1, n + 1, n), (count, 1))
-    for s in range(n // 2):
-        own, matrix = slice(2 * s, 2 * s + 2), matrices[:, s]
-        mixed = matrix[:, :, 2:] * passed[:, None]
-        mixed[:, :, own] += matrix[:, :, :2]
-        rows[:, own], passed = mixed[:, :2], mixed[:, 2]
-    return rows[:, :, :n], rows[:, :, n]
-
-
 def completed(
     regression: Regression, models: Models, scaling: Scaling, rng: np.random.Generator
 ) -> OutputDraws:
     """A draw of the weights for each model; the operating point is ``scaling.u_level``."""
     values = regression.family.values(*models)
-    drawn, noise = regression.complete(values, rng), noise_of(values, regression.family.rows)
+    drawn, noise, places = regression.complete(values, rng), regression.noise(values), regression.places
     y_scale, gain = scaling.y_scale, scaling.y_scale / scaling.u_scale
-    weights, n, has = drawn.weights, values.order.max(), values.unmodelled[:, 0] > 0
-    extra = regression.unmodelled.shape[1] if has.any() else 0
-    # Transposed, the chain's states are shared by the inputs, and the weights become B.
-    A, C = np.zeros((len(weights), n + extra, n + extra)), np.zeros((len(weights), n + extra))
-    plant, drive = _chained(values.poles)
-    A[:, :n, :n], C[:, :n] = plant[:, :n, :n].mT, drive[:, :n]
-    tail, C[:, n:] = _chained(np.tile(values.basis_poles, extra // 2))
-    A[:, n:, n:] = tail.mT
-    used = np.hstack([np.arange(n) < values.order[:, None], np.repeat(has[:, None], extra, axis=1)])
-    columns = np.hstack([regression.plant[:, :n], regression.unmodelled[:, :extra]]).T
-    rate, ramp = weights[:, regression.integrator], weights[:, RAMP]
-    unbalanced = (values.integrator > 0) & (values.start == UNKNOWN_STATE)
-    balance = np.sum(rate * regression.traces[0].before[values.start], axis=1)
-    white, wander = drawn.white * y_scale**2, (values.random_walk > 0).astype(int)
+    weights, unstable = drawn.weights, values["unstable order"]
+    order, start = values["order"] + unstable, values["start"]
+    remainder = places.unmodelled.shape[1] * (values["unmodelled"][:, 0] > 0)
+    stable = values["poles"][:, : (values["order"].max() + 1) // 2 * 2]
+    poles = np.hstack([values["unstable poles"], stable, values["basis poles"]])
+    A, C, states = realised(poles, order, unstable, remainder)
+    own = np.take_along_axis(weights[:, np.hstack([places.unstable, places.plant]).T], states[..., None], 1)
+    own *= (np.arange(order.max()) < order[:, None])[..., None]
+    rate, ramp = weights[:, places.integrator], weights[:, RAMP]
+    unbalanced = (values["integrator"] > 0) & (start == UNKNOWN_STATE)
+    balance = np.sum(rate * regression.traces[0].before[start], axis=1)
+    white, wander = drawn.white * y_scale**2, (values["random walk"] > 0).astype(int)
     draws = OutputDraws(
-        A=A * used[:, None] * used[:, :, None],
-        B=weights[:, columns] * gain,
-        C=C * used,
-        D=weights[:, regression.direct] * gain,
+        A=A,
+        B=np.hstack([own, weights[:, places.unmodelled.T[: remainder.max()]]]) * gain,
+        C=C,
+        D=weights[:, places.direct] * gain,
+        poles=poles,
         rate=rate * gain,
-        delay=values.delay,
+        delay=values["delay"][:, : len(gain)].copy(),
+        curve=0 * rate,
         level=scaling.y_level + y_scale * weights[:, CONSTANT],
         bias=y_scale * (unbalanced * ramp - balance),
         slope=y_scale * ~unbalanced * ramp,
@@ -74,12 +68,13 @@ def completed(
         P0=noise.P0,
         white=white,
         sigma=drawn.sigma * y_scale,
-        reach=np.full(len(A), prior_for(regression.family.rows)["new record reach"] * y_scale),
-        order=values.order,
-        remainder=extra * has,
-        noise_order=values.noise_order,
+        reach=np.full(len(A), regression.family.prior["new record reach"] * y_scale),
+        order=order,
+        unstable=unstable.copy(),
+        remainder=remainder,
+        noise_order=values["noise order"].copy(),
         wander=wander,
-        start=values.start,
+        start=start.copy(),
         strength=drawn.strength,
         log_likelihood=drawn.log_likelihood - regression.observed * np.log(y_scale),
     )
@@ -139,7 +134,7 @@ def _levelled(
 ) -> OutputDraws:
     """Draws about the input ``mean``, with a level that drifts at its mean over the record."""
     level, seen = draws.level.copy(), np.isfinite(y)
-    drifting = np.flatnonzero(draws.drifts & seen.any())
+    drifting = np.flatnonzero(draws.drifts & (draws.unstable == 0) & seen.any())
     for first in range(0, len(drifting), _AT_ONCE):
         some = draws.take(rows := drifting[first : first + _AT_ONCE])
         simulated = some.simulate(u - mean, levels_ahead(u, rest)[some.start] - mean)

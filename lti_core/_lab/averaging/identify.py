@@ -13,12 +13,16 @@ from lti_core._base.arguments import Records, Seed
 from lti_core._base.progress import Clock
 from lti_core._base.runtime import warn_once_if_slow
 from lti_core._lab import screening
-from lti_core._lab.averaging.family import AT_FIRST, AT_ZERO, UNKNOWN_STATE, Family, Values
+from lti_core._lab.averaging.completion import at_operating_point
+from lti_core._lab.averaging.family import Family
 from lti_core._lab.averaging.outliers import sensor_faults
+from lti_core._lab.averaging.pilot import prepare
 from lti_core._lab.averaging.prior import prior_for
-from lti_core._lab.averaging.results.draws import Outcome
+from lti_core._lab.averaging.results.draws import AT_FIRST, AT_ZERO, UNKNOWN_STATE, Outcome
 from lti_core._lab.averaging.results.findings import identification, single_model
 from lti_core._lab.averaging.results.identification import Identification
+from lti_core._lab.averaging.sampling import sample_output
+from lti_core._lab.averaging.values import MOST_INPUTS, MOST_NOISE_POLES, MOST_POLES
 from lti_core._lab.screening import as_rest_input, labels_of, unpacked
 from lti_core._posterior.overview import Labels
 from lti_core._posterior.posterior import Posterior
@@ -27,7 +31,7 @@ from lti_core._samplers.nuts import Settings
 from lti_core._samplers.sample import as_budget, check_size
 from lti_core.priors import PolePrior
 
-_DRAWS, _BEST_DRAWS = 2000, 1000
+_DRAWS, _BEST_DRAWS, _FEWEST_VALUES = 2000, 1000, 10
 
 
 def identify(
@@ -98,18 +102,19 @@ def identify(
     family = Family(
         rows=rows,
         delays=[None if delays is None else _as_delays(delays, rows)] * d_u,
-        orders=_as_counts("orders", orders, usual["highest order"], HIGHEST_ORDER),
+        orders=_as_counts("orders", orders, usual["highest order"], MOST_POLES),
         noise_orders=_as_counts(
             "noise_orders",
             noise_orders,
             usual["highest noise order"],
-            HIGHEST_NOISE_ORDER,
+            MOST_NOISE_POLES,
         ),
         starts=open_starts(records) if rest is None else [AT_FIRST],
         integrator=integrator if d_u else bool(integrator),
         feedthrough=feedthrough if d_u else bool(feedthrough),
         drift=arguments.as_switch("drift", drift, optional=True),
         unmodelled=None if d_u else False,
+        unstable=None if d_u and prior is None else False,
         favours_pairs=True,
     )
     if family.integrator and not max(family.orders):
@@ -165,9 +170,6 @@ def _as_delays(given: Any, rows: int) -> np.ndarray:
     return np.unique(np.array(delays, float))
 
 
-HIGHEST_ORDER, HIGHEST_NOISE_ORDER, _MOST_INPUTS, _FEWEST_VALUES = 12, 6, 8, 10
-
-
 def as_any_records(u: Any, y: Any) -> Records:
     """As ``as_records``, but ``u`` may be ``None``, which gives inputs of no columns."""
     if u is not None:
@@ -221,8 +223,8 @@ def screen(u: Any, y: Any, records: Records, rest: np.ndarray | None, family: Fa
     for name, count in zip(names, np.isfinite(all_y).sum(axis=0), strict=True):
         if count < needed:
             raise ValueError(f"{name} has too few samples: {count} usable, and needs {needed}.")
-    if all_u.shape[1] > _MOST_INPUTS:
-        raise ValueError(f"u has {all_u.shape[1]} columns, and the limit is {_MOST_INPUTS}.")
+    if all_u.shape[1] > MOST_INPUTS:
+        raise ValueError(f"u has {all_u.shape[1]} columns, and the limit is {MOST_INPUTS}.")
     if all_u.size:
         screening.screen_inputs(all_u, rest, screening.channel_names("u", u, all_u.shape[1]))
     elif family.integrator or family.feedthrough:
@@ -250,11 +252,6 @@ def run(
 
     If ``automatic``, outliers, clipped readings and the repeats of held ones are set aside.
     """
-    # Late, so that only those who need Numba wait for it.
-    from lti_core._lab.averaging.completion import at_operating_point
-    from lti_core._lab.averaging.pilot import prepare
-    from lti_core._lab.averaging.sampling import sample_output
-
     rng, seconds = arguments.as_generator(seed), as_budget(max_seconds, records, 0, plain=False)
     aside, clipped = ([np.zeros(y.shape, bool) for _, y in records] for _ in range(2))
     runs, centres, outputs = [], [], len(labels.outputs)
@@ -306,20 +303,20 @@ def structured_fit(
 ) -> Posterior:
     """One of the models of ``identify``, for each output, without unmodelled dynamics."""
     records = as_any_records(u, y)
-    order = arguments.as_count("order", order, maximum=HIGHEST_ORDER)
+    order = arguments.as_count("order", order, maximum=MOST_POLES)
     d_u, d_y = (signal.shape[1] for signal in records[0])
     lengths = [len(y) for _, y in records]
     rows = max(lengths)
     arguments.check_choice("noise", noise, ("innovations", "output-error"))
     if noise_order is not None:
-        most = HIGHEST_NOISE_ORDER
+        most = MOST_NOISE_POLES
         noise_orders = [arguments.as_count("noise_order", noise_order, minimum=0, maximum=most)]
         if noise_order and noise == "output-error":
             raise ValueError('noise="output-error" is white, so noise_order must be 0 or None.')
     elif noise == "output-error":
         noise_orders = [0]
     else:
-        most = prior_for(rows)["highest noise order"] if d_u else HIGHEST_NOISE_ORDER
+        most = prior_for(rows)["highest noise order"] if d_u else MOST_NOISE_POLES
         noise_orders = list(range(1 + min(order, most)))
     if not d_u and (np.any(delay) or rest_input is not None or initial not in (None, "unknown")):
         raise ValueError("delay, initial and rest_input describe an input, but u is None.")
@@ -328,8 +325,8 @@ def structured_fit(
     # With no input, each pole is either a free decay or the colour of the noise.
     shared = not d_u and noise_order is None and prior is None
 
-    def has_all_poles(values: Values) -> np.ndarray:
-        return values.order + values.noise_order == order
+    def has_all_poles(values: np.ndarray) -> np.ndarray:
+        return values["order"] + values["noise order"] == order
 
     family = Family(
         rows=rows,

@@ -66,8 +66,9 @@ class _Cache(caching.FunctionCache):
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile at the first call, and keep the code on disk if any folder can be written."""
-    # Numba files the code under this name, and would notice no change here by itself.
-    digest = hashlib.sha256(Path(__file__).read_bytes()).hexdigest()[:12]
+    # Numba files the code under this name, and would notice no change in the files that it calls.
+    called = (Path(__file__).with_stem(name) for name in ("lanes", "lattices", "prior", "whitened"))
+    digest = hashlib.sha256(b"".join(map(Path.read_bytes, called))).hexdigest()[:12]
     function.__qualname__ += f"_{LANES}_{digest}"
     compiled: Any = numba.njit(function, nogil=True, error_model="numpy")
     with suppress(RuntimeError, OSError):  # no folder can be written

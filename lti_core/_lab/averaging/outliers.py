@@ -6,7 +6,7 @@ from scipy import ndimage
 from lti_core._base.arguments import Records
 from lti_core._lab.averaging.results.disturbance import left_out
 from lti_core._lab.averaging.results.draws import OutputDraws
-from lti_core._lab.checks.sensor import clipped_rows, stale_rows
+from lti_core._lab.checks.sensor import clipped_rows, interpolated_rows, stale_rows
 
 # Gaussian noise goes this far once in a hundred million rows.
 _OUTLYING, _MOST_ROUNDS = 5.7, 20
@@ -16,8 +16,9 @@ _BEND = [-0.5, 1, -0.5]
 
 
 def sensor_faults(records: Records, j: int) -> list[tuple[np.ndarray, np.ndarray]]:
-    """For each record, where output ``j`` repeats a held reading, and where it sits at a limit."""
-    held = stale_rows(records, j)
+    """For each record, where output ``j`` is no fresh reading, and where it sits at a limit."""
+    between = stale_rows(records, j, interpolated_rows)
+    held = list(map(np.logical_or, stale_rows(records, j), between))
     # An error code is the greatest value too, but no limit.
     pairs = zip(records, held, strict=True)
     readings = [np.where(mask | suspects(y[:, j]), np.nan, y[:, j]) for (_, y), mask in pairs]

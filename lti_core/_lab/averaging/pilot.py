@@ -18,15 +18,21 @@ from lti_core._base.progress import Clock
 from lti_core._base.regression import lagged, residual
 from lti_core._lab.averaging import search
 from lti_core._lab.averaging.completion import Scaling, completed
-from lti_core._lab.averaging.family import UNKNOWN_STATE, Family, Models
-from lti_core._lab.averaging.moves import hints
+from lti_core._lab.averaging.family import Family, Models
+from lti_core._lab.averaging.hints import hints
 from lti_core._lab.averaging.outliers import confirmed_outliers, suspects
 from lti_core._lab.averaging.prior import prior_for
 from lti_core._lab.averaging.regression import NO_PREFILTER, Regression, Trace, usable_rows
 from lti_core._lab.averaging.results.disturbance import standardised_innovations
-from lti_core._lab.averaging.results.draws import CLEAR_STRENGTH, OutputDraws, levels_ahead
+from lti_core._lab.averaging.results.draws import (
+    CLEAR_STRENGTH,
+    UNKNOWN_STATE,
+    OutputDraws,
+    levels_ahead,
+)
 from lti_core._lab.averaging.search import Ensemble, Sampler
 from lti_core._lab.checks import correlation
+from lti_core._lab.checks.causality import may_be_fed_back
 
 # A pilot fit may take this share of the time that is left.
 _PILOT_SHARE = 0.5
@@ -59,6 +65,7 @@ class FixedModel:
     """For each record, the samples that the likelihood treats as missing."""
     prefilter: np.ndarray = field(default_factory=NO_PREFILTER.copy)
     noise_floor: float = 0.0
+    in_loop: bool = False
 
     @cached_property
     def used(self) -> Records:
@@ -142,7 +149,7 @@ def prepare(
     family = replace(family, deviations=deviations, windows=delay_windows(records))
     suspected = [suspects(y) & automatic for _, y in records]
     pilot = _first_fit(FixedModel(family, records, rest, suspected, suspected), fit)
-    pilot = _with_outliers(pilot, set_aside=automatic)
+    pilot = _with_outliers(_in_loop(pilot, fit), set_aside=automatic)
     if open_noise:
         if floor := noise_floor(pilot.draws, records):
             pilot = fit(replace(pilot.model, noise_floor=floor), ())
@@ -214,6 +221,22 @@ def _after_pulses(u: np.ndarray, delays: np.ndarray) -> np.ndarray:
         if not np.ptp(ndimage.median_filter(x, 7)):
             near |= lagged(x != np.median(x), range(delay - 3, delay + 5)).any(axis=1)
     return near
+
+
+def _in_loop(pilot: Pilot, fit: Fit) -> Pilot:
+    """Rule out feedthrough that a controller explains, by answering each reading at once.
+
+    Such an input holds the sample's own noise, which feedthrough would seem to predict. It is
+    neither stepped, white nor band-limited, and its feedthrough opposes the plant's response.
+    """
+    model, _, draws = pilot
+    u = max((u for u, _ in model.records), key=len)
+    direct = np.median(draws.D, axis=0) * [may_be_fed_back(x) for x in u.T]
+    if model.family.feedthrough is not None or not direct.any() or band_centre(model.records):
+        return pilot
+    causal = fit(replace(model, family=replace(model.family, feedthrough=False), in_loop=True), ())
+    steps = causal.draws.markov_parameters(len(u) // 3).sum(axis=1)
+    return causal if (direct * np.median(steps, axis=0) < 0).any() else pilot
 
 
 def _with_outliers(pilot: Pilot, set_aside: bool) -> Pilot:
@@ -309,10 +332,10 @@ def _without_first_samples(pilot: Pilot) -> Pilot:
     """Ignore the samples that respond, after a delay, to inputs from before the record."""
     model, groups, _ = pilot
     values = model.family.values(*search.joined(search.contenders(model.family, groups)).models)
-    if np.mean(values.start == UNKNOWN_STATE) <= 0.5:
+    if np.mean(values["start"] == UNKNOWN_STATE) <= 0.5:
         return pilot
     ignored = [
-        mask | (np.arange(len(u)) < unforeseeable(values.delay, u))
+        mask | (np.arange(len(u)) < unforeseeable(values["delay"][:, : u.shape[1]], u))
         for (u, _), mask in zip(model.records, model.ignored, strict=True)
     ]
     return pilot._replace(model=replace(model, ignored=ignored))
@@ -328,6 +351,6 @@ def unforeseeable(delays: np.ndarray, u: np.ndarray) -> int:
         low, high = np.ceil(np.quantile(own, [0.1, 0.9])).astype(int)
         # An early step of a step test is no sign of others, and its baseline is precious.
         restless = high * np.mean(np.diff(column) != 0) > _UNSEEN_MOVES
-        if high <= 2 * low + 2 and restless and np.ptp(column[: 2 * high + 1]):
+        if high <= 2 * low + 2 and restless:
             count = max(count, high)
     return min(count, len(u) // 2)

@@ -53,7 +53,12 @@ def table(T: int) -> dict[str, list[tuple[str, Any, str]]]:
                 "In radians per sample, from the record's length to just past Nyquist."),
             ("damping ratio", Law({0: 1e-5, 0.05: 3e-3, 0.3: 0.05, 0.75: 0.3, 0.92: 0.9, 1: 2}),
                 "Most pairs oscillate. Above 1 a pair is real, so that pairs can split."),
-            ("least decay", 0.02, "Added to a pair's decay over the record, to keep it stable."),
+            ("least decay", 0.02 / T, "Added to a pair's rate of decay, to keep it stable."),
+            ("P(unstable)", 0.03, "One or two poles grow. Few such plants get logged."),
+            ("growth rate", Law({0: 0.5 / T, 1: 0.7}),
+                "From barely visible in the record to a doubling in each sample."),
+            ("settling time", T / 3, "A step response that is nearly flat by then seldom moves on."),
+            ("hidden share", 0.2, "If it does, by more than this share, its weight falls."),
         ],
         "Delay": [
             ("P(no delay)", 0.4, "Many plants respond within a sample."),
@@ -108,6 +113,7 @@ def table(T: int) -> dict[str, list[tuple[str, Any, str]]]:
             ("P(unknown initial state)", 0.5, "As when a log begins in mid-run."),
             ("transient size", Law({0: 0.1 / np.sqrt(T), 1: 10 * T}),
                 "From undetectable to a slow transient that fills the record."),
+            ("unstable start size", 3.0, "An unstable mode is never exactly at rest."),
         ],
     }
 # fmt: on
@@ -121,55 +127,51 @@ def prior_for(T: int) -> Prior:
     return {name: value for rows in table(T).values() for name, value, _ in rows}
 
 
-def real_poles(p: np.ndarray, T: int) -> np.ndarray:
+def quantile(law: Any, p: Any) -> Any:
+    """``law.at(p)``. Numba has its own, so that those who call it serve compiled code too."""
+    return law.at(p)
+
+
+def real_pole(prior: Any, p: Any) -> Any:
     """The quantile function of a real pole."""
-    fast, slow = prior_for(T)["fast real pole"], prior_for(T)["time constant"]
-    return np.where(p < slow.begins, fast.at(p), np.exp(-1 / slow.at(p)))
+    fast, slow = quantile(prior["fast real pole"], p), quantile(prior["time constant"], p)
+    # Where one of the two laws applies, the other stays at the pole at which they meet.
+    return fast + np.exp(-1 / slow) - quantile(prior["fast real pole"], 1.0)
 
 
-def real_cdf(poles: np.ndarray, T: int) -> np.ndarray:
-    """The inverse of ``real_poles``, for positive ones."""
-    fast, slow = prior_for(T)["fast real pole"], prior_for(T)["time constant"]
+def real_cdf(prior: Prior, poles: np.ndarray) -> np.ndarray:
+    """The inverse of ``real_pole``, for positive ones."""
+    fast, slow = prior["fast real pole"], prior["time constant"]
     p = slow.cdf(-1 / np.log(poles))
     return np.where(p > slow.begins, p, fast.cdf(poles))
 
 
-def pair_poles(p: np.ndarray, T: int) -> np.ndarray:
-    """``(..., 2)`` poles, from the quantiles of the natural frequency and the damping ratio."""
-    prior = prior_for(T)
-    frequency = prior["natural frequency"].at(p[..., 0])
-    damping = prior["damping ratio"].at(p[..., 1])
-    centre, half = -damping * frequency - prior["least decay"] / T, np.sqrt(damping**2 - 1 + 0j)
-    return np.exp(centre[..., None] + (frequency * half)[..., None] * [1, -1])
+def pair_poles(prior: Any, p_frequency: Any, p_damping: Any) -> tuple[Any, Any]:
+    """Two poles, from the quantiles of the natural frequency and the damping ratio."""
+    frequency = quantile(prior["natural frequency"], p_frequency)
+    damping = quantile(prior["damping ratio"], p_damping)
+    centre = -damping * frequency - prior["least decay"]
+    half = frequency * np.sqrt(damping**2 - 1 + 0j)
+    return np.exp(centre + half), np.exp(centre - half)
 
 
-def pair_cdf(poles: np.ndarray, T: int) -> np.ndarray:
-    """The inverse of ``pair_poles``; 0 or 1 where no pair has these poles."""
-    prior = prior_for(T)
-    rates = -np.log(poles + 0j) - prior["least decay"] / T
+def pair_cdf(prior: Prior, poles: np.ndarray) -> np.ndarray:
+    """The inverse of ``pair_poles``, along the last axis; 0 or 1 where no pair has these poles."""
+    rates = -np.log(poles + 0j) - prior["least decay"]
     frequency = np.sqrt(np.abs(rates.prod(axis=-1)))
     damping = np.maximum(rates.real.mean(axis=-1) / frequency, 1e-300)
     both = prior["natural frequency"].cdf(frequency), prior["damping ratio"].cdf(damping)
     return np.stack(both, axis=-1)
 
 
-def basis_poles(p: np.ndarray, T: int) -> np.ndarray:
-    """The pair that every section of the unmodelled dynamics repeats."""
-    time, ringing = prior_for(T)["basis time constant"], prior_for(T)["basis frequency"]
-    angle = np.where(p[:, 1] > ringing.begins, ringing.at(p[:, 1]), 0.0)
-    upper = np.exp(1j * angle - 1 / time.at(p[:, 0]))
-    return np.column_stack([upper, upper.conj()])
-
-
-def delay_at(p: np.ndarray, longest: int, T: int) -> np.ndarray:
+def delay_at(prior: Any, p: Any, longest: Any) -> Any:
     """The quantile function of a delay that is not zero."""
-    shift, chance = prior_for(T)["delay shift"], prior_for(T)["P(whole delay)"]
-    whole, fraction = np.divmod(Law({0: shift, 1: shift + longest}).at(p) - shift, 1)
+    delay = prior["delay shift"] * ((1 + longest / prior["delay shift"]) ** p - 1)
     # The last part of each sample's probability goes to the whole number at its end.
-    return whole + np.minimum(fraction / (1 - chance), 1)
+    return delay // 1 + np.minimum(delay % 1 / (1 - prior["P(whole delay)"]), 1.0)
 
 
-def delay_cdf(delays: np.ndarray, longest: int, T: int) -> np.ndarray:
+def delay_cdf(prior: Prior, delays: np.ndarray, longest: int) -> np.ndarray:
     """The middle of the range in which ``delay_at`` takes these whole values."""
-    shift, chance = prior_for(T)["delay shift"], prior_for(T)["P(whole delay)"]
+    shift, chance = prior["delay shift"], prior["P(whole delay)"]
     return np.log((delays + (shift - chance / 2)) / shift) / np.log(1 + longest / shift)

@@ -1,27 +1,33 @@
-"""Sample one output's fixed model: two groups of chains go on in rounds, until they agree."""
+"""Sample one output's fixed model: two runs that share nothing go on in rounds, until they agree."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from lti_core._base.convergence import Mixing, bulk_ess, r_hat, tail_ess
 from lti_core._lab.averaging import search
-from lti_core._lab.averaging.family import UNKNOWN_STATE, Family, Values
+from lti_core._lab.averaging.family import Family
 from lti_core._lab.averaging.pilot import FixedModel
-from lti_core._lab.averaging.results.draws import FEATURES, OutputRun
+from lti_core._lab.averaging.results.draws import FEATURES, UNKNOWN_STATE, OutputDraws, OutputRun
 from lti_core._lab.averaging.search import CHAINS, RISING, Ensemble, Sampler, joined, resampled
 
 # The first round's cycles of moves, their growth from round to round, and the states that count.
-_FIRST_CYCLES, _GROWTH, _SLOW_GROWTH, _LOOKS = 4, 1.5, 1.1, 8
+_FIRST_CYCLES, _GROWTH, _MOST_CYCLES, _LOOKS = 4, 1.5, 40, 8
 # In standard errors: a fall in order, or a net gain or loss of any part, that shows a trend.
 _CLEAR_LOSS, _CLEAR_FLOW = 2.5, 3.0
-# Such flows may last for minutes and hardly move the response, so only rounds of fewer cycles than
-# this, for each input, wait for them.
-_PATIENT_CYCLES = 16
-# Above this R-hat, chains are resampled towards where their flows are heading.
-_APART, _BINS, _PSEUDO_COUNT = 1.02, 4, 0.25
-_ENOUGH_STATES = 500
+# Above this R-hat of the figures, the runs are in different modes. The labels of the models must
+# stay below it too. They hardly move the response and may take minutes to agree better, so only
+# rounds of fewer than so many cycles wait for that.
+_APART, _PATIENT_CYCLES, _LABELS = 1.05, 13, 3
+# A mode that keeps more than this share of its size has not settled.
+_SETTLED = 0.05
+_BINS, _PSEUDO_COUNT = 4, 0.25
+_ENOUGH_STATES, _MANY_POLES = 500, 4
+import os
+
+DEBUG = os.environ.get("DBG")
 
 
 def sample_output(
@@ -29,72 +35,138 @@ def sample_output(
 ) -> OutputRun:
     """``counts`` says how many draws to make in all, and of the best candidate."""
     sampler.clock.say("sampling")
-    states, mixing, converged, flowing = _in_rounds(model, sampler, groups)
-    candidates, likeliest = _candidates(sampler, states)
+    states, mixing, converged, rough = _in_rounds(sampler, groups)
+    draws, drawn = _drawn(model, sampler, states, counts[0])
+    candidates, likeliest = _candidates(sampler, drawn)
     candidates[:, 1 + FEATURES.index("noise_order")] += len(model.prefilter) - 1
-    draws = model.completed(_thinned(states, counts[0]).models, sampler.rng)
-    best = model.completed(_thinned(likeliest, counts[1]).models, sampler.rng)
-    verdict = mixing, converged, flowing
-    return OutputRun(draws, best, candidates, model.outliers, model.noise_floor, *verdict)
+    best = _drawn(model, sampler, likeliest, counts[1])[0]
+    verdict = mixing, converged, rough
+    return OutputRun(draws, best, candidates, model.outliers, model.noise_floor, model.in_loop, *verdict)
 
 
-def _watched(model: FixedModel, states: Ensemble, rng: np.random.Generator) -> np.ndarray:
-    draws = model.completed(states.models, rng)
-    order, rested = draws.order + draws.integrates, draws.start != UNKNOWN_STATE
-    whole = np.column_stack([order, draws.noise_order, rested, draws.delay])
-    # Jittered, a whole number that seldom changes counts as well known, which it is.
-    jittered = whole + rng.random(whole.shape)
-    gains = np.where(draws.rate != 0, draws.rate, draws.stable_gain())
-    return np.column_stack([states.log_evidence, jittered, gains, draws.sigma])
+def _drawn(
+    model: FixedModel, sampler: Sampler, states: Ensemble, count: int
+) -> tuple[OutputDraws, Ensemble]:
+    """So many complete draws, and their states.
+
+    The chains' prior lets a slow mode be faint throughout the record and yet decide the gain, with
+    either sign. No record can refute that. The draws are resampled by the weight against it.
+    """
+    states, prior = _thinned(states, count), sampler.family.prior
+    draws, time = model.completed(states.models, sampler.rng), max(int(prior["settling time"]), 3)
+    slow = (np.abs(draws.poles[:, :-2]).max(axis=1) ** time > _SETTLED) | draws.integrates
+    weights = np.ones(count)
+    if slow.any() and sampler.family.delays and not sampler.family.integrator:
+        some = draws.take(slow)
+        steps = np.cumsum(some._replace(delay=0 * some.delay).markov_parameters(time), axis=1)
+        early, late = steps[:, time // 3], steps[:, -1]
+        final = np.where(some.unstable[:, None], np.inf, some.dc_gain())
+        parts = np.array([early, late - early, late, final - late]) * model.scaling.u_scale
+        before, shown, reached, hidden = np.sum(parts**2, axis=2)
+        odds = shown / before + prior["hidden share"] ** 2 * reached / hidden
+        weights[slow] = np.fmin(odds, 1)
+    rows = resampled(weights, sampler.rng, count)
+    return draws.take(rows), states.take(rows)
 
 
-def _in_rounds(
-    model: FixedModel, sampler: Sampler, groups: Sequence[Ensemble]
-) -> tuple[Ensemble, Mixing, bool, bool]:
-    """Ever longer rounds, each with proposals fitted to the last, until the groups agree.
+class _Round(NamedTuple):
+    path: list[Ensemble]
+    """The states after each third of a cycle of moves."""
+    watched: np.ndarray
+    """``(time, chain, quantity)``, at some of those times."""
+    counts: np.ndarray
+
+
+@dataclass
+class _Run:
+    """Chains, and the states that their proposals are fitted to. It never sees the other run's.
 
     The proposals stay fixed within a round, so each chain is then a Markov chain of its own.
-    Between rounds a group may be resampled, but only from its own chains.
-    Returns the last round's states, their mixing, whether they converged, and whether they flow.
     """
-    (groups, guides), cycles = search.starting_points(sampler, groups), float(_FIRST_CYCLES)
-    patience = _PATIENT_CYCLES * max(len(sampler.family.delays), 1)
-    halves = np.arange(2 * CHAINS).reshape(2, -1)
-    while True:
-        path, before = _round(sampler, joined(groups), guides, int(cycles)), joined(groups).height
-        paths = [[state.take(rows) for state in path] for rows in halves]
-        groups, guides = [own[-1] for own in paths], joined([*paths[0], *paths[1]])
-        times = np.linspace(0, len(path) - 1, _LOOKS).round().astype(int)
-        looked = joined([own[t] for own in paths for t in times])
-        watched = _watched(model, looked, sampler.rng)
-        mixing = agreement(watched.reshape(2, _LOOKS, CHAINS, -1))
-        shedding = _shedding(sampler.family, path[0], path[-1])
-        flowing = _flowing(path[0], path[-1])
-        converged = mixing.suffices() and cycles > _FIRST_CYCLES and not shedding
-        if (converged and not (flowing and cycles < patience)) or not sampler.has_time:
-            return guides, mixing, converged, flowing
-        if path[-1].height - before > 3 * RISING:
+
+    sampler: Sampler
+    chains: Ensemble
+    guides: Ensemble
+    style: int
+    """That of its next search."""
+
+    @classmethod
+    def begun(cls, sampler: Sampler, chains: Ensemble, style: int) -> "_Run":
+        """The first run approaches the order from above, and the second from below."""
+        trail = search.pared(sampler, chains)
+        run = cls(sampler, sampler.evaluated(trail[-1 if style else 0].models), joined(trail), 2)
+        if sampler.family.stable_order(trail[-1].counts).mean() >= _MANY_POLES:
+            run.search()
+        return run
+
+    def search(self) -> None:
+        """A fresh search guides some proposals, and takes half the chains if it fits better."""
+        fresh, self.style = search.found(self.sampler, self.style), self.style + 1
+        if DEBUG: print("   search", self.style - 1, round(self.chains.height,1), round(fresh.height,1))
+        kept = search.contenders(self.sampler.family, [self.chains, fresh])
+        if fresh.height > self.chains.height + RISING:
+            self.chains = _thinned(joined(kept), CHAINS)
+        if kept[-1] is fresh:
+            self.guides = joined([self.guides, _thinned(fresh, len(self.guides.z) // 4)])
+
+    def round(self, cycles: int) -> _Round:
+        sampler, before, path = self.sampler, self.chains.height, list[Ensemble]()
+        moves = sampler.moves(self.guides)
+        while len(path) < 3 * cycles and (len(path) < _LOOKS or sampler.has_time):
+            self.chains = sampler.advanced(self.chains, moves[len(path) % 3 :: 3])
+            path.append(self.chains)
+        self.guides = joined(path)
+        if self.chains.height - before > 3 * RISING:
             # A better mode has been found, so the search was not over.
-            groups = search.climbed(sampler, groups)
-            guides = joined(groups)
-            continue
-        if mixing.r_hat > _APART or shedding or flowing:
-            features = np.column_stack([watched, looked.counts]).reshape(2, _LOOKS, CHAINS, -1)
-            pairs = zip(groups, stationary_weights(features), strict=True)
-            groups = [group.take(resampled(weights, sampler.rng)) for group, weights in pairs]
-        if shedding:
-            # Lower orders are reached by jumps to new guides, so fresh ones help more than time.
-            guides = joined([*path[-3:], *groups])
-        cycles *= _SLOW_GROWTH if shedding else _GROWTH
+            self.guides = self.chains = search.climb(sampler, self.chains)
+        looked = joined([path[t] for t in np.linspace(0, len(path) - 1, _LOOKS).round().astype(int)])
+        features = _watched(sampler, looked), looked.counts
+        return _Round(path, *(part.reshape(_LOOKS, CHAINS, -1) for part in features))
+
+    def prepare(self, last: _Round, behind: bool) -> None:
+        ends = last.path[0], last.path[-1]
+        if self.chains is ends[1] and (_shedding(self.sampler.family, *ends) or _flowing(*ends)):
+            weights = stationary_weights(np.dstack([last.watched, last.counts]))
+            self.chains = self.chains.take(resampled(weights, self.sampler.rng))
+        if behind:
+            self.search()
 
 
-def _round(sampler: Sampler, chains: Ensemble, guides: Ensemble, cycles: int) -> list[Ensemble]:
-    """The states after each third of a cycle of moves."""
-    moves, path = sampler.moves(guides), list[Ensemble]()
-    while len(path) < 3 * cycles and (len(path) < _LOOKS or sampler.has_time):
-        chains = sampler.advanced(chains, moves[len(path) % 3 :: 3])
-        path.append(chains)
-    return path
+def _watched(sampler: Sampler, states: Ensemble) -> np.ndarray:
+    """The labels of the models, and then their figures."""
+    values, regression = sampler.family.values(*states.models), sampler.regression
+    drawn, inputs = regression.complete(values, sampler.rng), len(sampler.family.delays)
+    order = values["order"] + values["unstable order"] + (values["integrator"] > 0)
+    rested, delays = values["start"] != UNKNOWN_STATE, values["delay"][:, :inputs]
+    whole = np.column_stack([order, values["noise order"], rested, delays])
+    # Jittered, a whole number that seldom changes counts as well known, which it is.
+    jittered = whole + sampler.rng.random(whole.shape)
+    rates = drawn.weights[:, regression.places.integrator]
+    gains = np.where(rates != 0, rates, regression.gains(values, drawn.weights))
+    growth = np.abs(values["unstable poles"]).max(axis=1) + 1e-9 * sampler.rng.random(len(values))
+    return np.column_stack([jittered, states.log_evidence, gains, growth, drawn.sigma])
+
+
+def _in_rounds(sampler: Sampler, groups: Sequence[Ensemble]) -> tuple[Ensemble, Mixing, bool, bool]:
+    """The last round's states, their mixing, whether they converged, and if their labels are rough."""
+    clock, family, cycles = sampler.clock, sampler.family, float(_FIRST_CYCLES)
+    runs = clock.map(_Run.begun, sampler.split(2), groups, range(2))
+    while True:
+        rounds = clock.map(_Run.round, runs, [int(cycles)] * 2)
+        watched = np.stack([own.watched for own in rounds])
+        labels, mixing = agreement(watched[..., :_LABELS]), agreement(watched[..., _LABELS:])
+        first, last = (joined([own.path[t] for own in rounds]) for t in (0, -1))
+        rough = not labels.suffices()
+        converged = mixing.suffices() and labels.r_hat <= _APART and not _shedding(family, first, last)
+        if DEBUG: print(int(cycles), np.round(labels,3), np.round(mixing,3), _shedding(family,first,last), rough, [round(r.chains.height,1) for r in runs], [family.stable_order(r.chains.counts).mean().round(1) for r in runs], r_hat(watched.reshape(2,_LOOKS*CHAINS,-1)).round(2), round(clock.spent*clock.seconds,1))
+        waits = cycles == _FIRST_CYCLES or (not labels.suffices() and cycles < _PATIENT_CYCLES)
+        if (converged and not waits) or not sampler.has_time:
+            return joined([state for own in rounds for state in own.path]), mixing, converged, rough
+        apart = max(mixing.r_hat, labels.r_hat - 0.05) > _APART and cycles > _FIRST_CYCLES
+        ahead = search.contenders(family, [run.chains for run in runs])
+        behind = [apart or all(run.chains is not own for own in ahead) for run in runs]
+        clock.map(_Run.prepare, runs, rounds, behind)
+        cycles = min(cycles * _GROWTH, _MOST_CYCLES)
 
 
 def _shedding(family: Family, before: Ensemble, after: Ensemble) -> bool:
@@ -124,40 +196,36 @@ def agreement(watched: np.ndarray) -> Mixing:
 
 
 def stationary_weights(features: np.ndarray) -> np.ndarray:
-    """``(group, chain)``: weights on the last states of ``(group, time, chain, feature)``.
+    """Weights on the last states of ``(time, chain, feature)``.
 
     A search may end in a minor mode, which its chains leave only one by one. So states are binned
-    along the direction that tells the groups apart, or along their common drift if that is greater.
-    The weights take the bins to the stationary law of the transitions seen between them.
+    along the direction in which they drift. The weights take the bins to the stationary law of the
+    transitions seen between them.
     """
-    flat = features.reshape(-1, features.shape[-1])
-    scaled = (features - flat.mean(axis=0)) / (flat.std(axis=0) + 1e-9)
-    apart = np.subtract(*scaled.mean(axis=(1, 2)))
-    onward = np.subtract(*scaled[:, [-1, 0]].mean(axis=(0, 2)))
-    scores = scaled @ max(apart, onward, key=np.linalg.norm)
+    scaled = (features - features.mean(axis=(0, 1))) / (features.std(axis=(0, 1)) + 1e-9)
+    scores = scaled @ (scaled[-1] - scaled[0]).mean(axis=0)
     low, high = np.quantile(scores, [0.02, 0.98])
-    bins = np.digitize(scores, np.linspace(low, high, _BINS + 1)[1:-1])
-    lag = bins.shape[1] // 2
+    bins, lag = np.digitize(scores, np.linspace(low, high, _BINS + 1)[1:-1]), len(scores) // 2
     # Equal pseudo-counts keep the present shares where no transition was seen.
     moves = np.full((_BINS, _BINS), _PSEUDO_COUNT)
-    np.add.at(moves, (bins[:, :-lag], bins[:, lag:]), 1 / lag)
+    np.add.at(moves, (bins[:-lag], bins[lag:]), 1 / lag)
     shares = np.linalg.matrix_power(moves / moves.sum(axis=1, keepdims=True), 2**16)[0]
-    last = bins[:, -1]
-    return shares[last] / np.bincount(last.ravel())[last]
+    return shares[bins[-1]] / np.bincount(bins[-1])[bins[-1]]
 
 
 def _thinned(states: Ensemble, count: int) -> Ensemble:
     return states.take(((np.arange(count) + 0.5) * len(states.z) / count).astype(int))
 
 
-def _features(values: Values) -> np.ndarray:
-    integrates = values.integrator > 0
+def _features(values: np.ndarray) -> np.ndarray:
+    """A column for each of ``FEATURES``."""
+    integrates, unstable = values["integrator"] > 0, values["unstable order"]
     # An integrator that did not start at rest has a ramp anyway.
-    unbalanced = integrates & (values.start == UNKNOWN_STATE)
-    drifts = (values.random_walk > 0) | ((values.ramp > 0) & ~unbalanced)
-    direct, unmodelled = values.feedthrough.any(axis=1), values.unmodelled.any(axis=1)
-    columns = values.order + integrates, direct, integrates, unmodelled, values.noise_order, drifts
-    return np.column_stack(columns).astype(int)
+    unbalanced = integrates & (values["start"] == UNKNOWN_STATE)
+    drifts = (values["random walk"] > 0) | ((values["ramp"] > 0) & ~unbalanced)
+    direct, unmodelled = values["feedthrough"].any(axis=1), values["unmodelled"].any(axis=1)
+    plant = values["order"] + unstable + integrates, direct, integrates, unmodelled
+    return np.column_stack([*plant, values["noise order"], drifts, unstable]).astype(int)
 
 
 def _at_likeliest_delays(delays: np.ndarray, rows: np.ndarray) -> np.ndarray:
@@ -170,19 +238,20 @@ def _at_likeliest_delays(delays: np.ndarray, rows: np.ndarray) -> np.ndarray:
 def _candidates(sampler: Sampler, states: Ensemble) -> tuple[np.ndarray, Ensemble]:
     """The table of candidates, and states of the first at its most probable delays."""
     values = sampler.family.values(*states.models)
-    features = _features(values)
+    features, inputs = _features(values), len(sampler.family.delays)
+    lags = values["delay"][:, :inputs]
     rows, which, visits = np.unique(features, axis=0, return_inverse=True, return_counts=True)
     ranking = np.argsort(-visits, kind="stable")
-    members = [_at_likeliest_delays(values.delay, np.flatnonzero(which == k)) for k in ranking]
-    delays = np.array([np.median(values.delay[own], axis=0) for own in members])
+    members = [_at_likeliest_delays(lags, np.flatnonzero(which == k)) for k in ranking]
+    delays = np.array([np.median(lags[own], axis=0) for own in members])
     table = np.column_stack([visits[ranking] / len(which), rows[ranking], delays])
     likeliest = states.take(members[0])
     if len(likeliest.z) >= _ENOUGH_STATES:
         return table, likeliest
 
     # Too few visits for intervals, so the chains go on within that candidate.
-    def within(values: Values) -> np.ndarray:
-        same = (np.ceil(values.delay) == np.ceil(delays[0])).all(axis=1)
+    def within(values: np.ndarray) -> np.ndarray:
+        same = (np.ceil(values["delay"][:, :inputs]) == np.ceil(delays[0])).all(axis=1)
         return same & (_features(values) == rows[ranking[0]]).all(axis=1)
 
     narrow = replace(sampler, hints={}).under(replace(sampler.family, condition=within))

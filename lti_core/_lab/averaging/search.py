@@ -5,13 +5,15 @@ Nothing here changes the posterior. A search may bend the prior, but only to cho
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
+from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from lti_core._base.progress import Clock
 from lti_core._lab.averaging.family import Family, Models
-from lti_core._lab.averaging.moves import Hints, Move, cycle
+from lti_core._lab.averaging.hints import Hints
+from lti_core._lab.averaging.moves import BirthDeath, Move, cycle
 from lti_core._lab.averaging.regression import Regression
 from lti_core._samplers.ensemble.tempering import next_rise
 
@@ -21,7 +23,7 @@ _FIRST_DRAWS, _HINTED_SHARE, _KEPT_SHARE, _EASY_COORDINATES = 1024, 0.25, 0.4, 1
 _FAR_BEHIND, RISING = 8.0, 1.0
 # The paring's factor on the weight of each pole, and the fall in mean order that prolongs it.
 _PARING_WEIGHT, _PARED, _PARING_SHARE = 1 / 6, 0.1, 0.25
-_FEW_POLES, _MANY_POLES = 2, 4
+_FEW_POLES = 2
 
 
 class Ensemble(NamedTuple):
@@ -49,10 +51,10 @@ def joined(parts: Sequence[Ensemble]) -> Ensemble:
     return Ensemble(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def resampled(weights: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Systematic resampling: the rows of ``CHAINS`` copies, in proportion to the weights."""
+def resampled(weights: np.ndarray, rng: np.random.Generator, count: int = CHAINS) -> np.ndarray:
+    """Systematic resampling: the rows of so many copies, in proportion to the weights."""
     ladder = np.cumsum(weights)
-    return np.searchsorted(ladder, (np.arange(CHAINS) + rng.random()) / CHAINS * ladder[-1])
+    return np.searchsorted(ladder, (np.arange(count) + rng.random()) / count * ladder[-1])
 
 
 @dataclass(frozen=True)
@@ -96,21 +98,27 @@ class Sampler:
             log_evidence[rows] = np.where(np.isnan(found), -np.inf, found)
         return Ensemble(*models, log_prior, log_evidence)
 
+    @cached_property
+    def _births(self) -> BirthDeath:
+        return BirthDeath(self.family, self.hints)
+
     def moves(self, guides: Ensemble) -> list[Move]:
         """One cycle of moves, whose proposals are fitted to the ``guides``."""
-        return cycle(self.family, guides.models, self.hints, self.rng)
+        return cycle(guides.models, self._births, self.rng)
 
     def advanced(self, chains: Ensemble, moves: Sequence[Move], beta: float = 1.0) -> Ensemble:
         """A Metropolis–Hastings step with each move, at the inverse temperature ``beta``."""
+        chains = Ensemble(*map(np.copy, chains))
         for move in moves:
             counts, z, ratio = move(chains.models, self.rng)
             changed = (z != chains.z).any(axis=1) | (counts != chains.counts).any(axis=1)
             new = self.evaluated(Models(counts, z), changed & np.isfinite(ratio))
-            self.clock.tick(int(np.isfinite(new.log_evidence).sum()))
+            self.clock.tick(np.count_nonzero(new.log_evidence > -np.inf))
             ratio = ratio + new.log_prior - chains.log_prior
             ratio += beta * (new.log_evidence - chains.log_evidence)
-            accepted, rows = np.log(self.rng.random(len(z))) < ratio, np.arange(len(z))
-            chains = joined([chains, new]).take(np.where(accepted, len(z) + rows, rows))
+            accepted = np.flatnonzero(self.rng.exponential(size=len(z)) > -ratio)
+            for old, fresh in zip(chains, new, strict=True):
+                old[accepted] = fresh[accepted]
         return chains
 
 
@@ -140,11 +148,12 @@ def _first_draws(sampler: Sampler) -> Ensemble:
     """Draws from the prior, with some of their delays moved to where the hints are."""
     family, rng = sampler.family, sampler.rng
     models = family.draw(_FIRST_DRAWS, rng)
-    for name, hint in sampler.hints.items():
+    for name, (centres, widths) in sampler.hints.items():
         if name.startswith("delay"):
             rows = np.flatnonzero(rng.random(_FIRST_DRAWS) < _HINTED_SHARE)
+            picks = rng.integers(len(centres), size=len(rows))
             models.counts[rows, family.index(name)] = 1
-            family.parts(name, models.z)[rows, 0] = hint.draw(len(rows), rng)
+            family.parts(name, models.z)[rows, 0] = rng.normal(centres[picks], widths[picks])
     draws = sampler.evaluated(models)
     if not (possible := np.isfinite(draws.log_evidence)).any():
         raise ValueError("The prior allows none of the poles that were tried. Widen it.")
@@ -180,7 +189,7 @@ def contenders(family: Family, groups: Sequence[Ensemble]) -> list[Ensemble]:
     return [group for group in groups if group.height > best - _margin(family, group)]
 
 
-def _climb(sampler: Sampler, chains: Ensemble) -> Ensemble:
+def climb(sampler: Sampler, chains: Ensemble) -> Ensemble:
     """Go on until the evidence stops rising. Chains left far behind become copies of leaders."""
     chains, calm = sampler.evaluated(chains.models), 0
     while calm < 2 and sampler.has_time:
@@ -196,67 +205,39 @@ def _climb(sampler: Sampler, chains: Ensemble) -> Ensemble:
 
 
 def climbed(sampler: Sampler, groups: Sequence[Ensemble]) -> list[Ensemble]:
-    return sampler.clock.map(_climb, sampler.split(len(groups)), groups)
+    return sampler.clock.map(climb, sampler.split(len(groups)), groups)
+
+
+def found(sampler: Sampler, style: int) -> Ensemble:
+    """The end of a fresh search. Successive styles begin from different corners of the family.
+
+    Unmodelled dynamics or coloured noise fit anything roughly, so under tempering they would crowd
+    out a sharp model that fits better. One style begins without the first, and one without either.
+    The third has few poles, for chains pass slowly between many poles and unmodelled dynamics.
+    """
+    family = sampler.family
+    styles: list[dict[str, Any]] = [
+        {"unmodelled": False},
+        {"unmodelled": False, "least_noise": True, "drift": bool(family.drift)},
+    ]
+    # A caller's prior on the poles may rule out so few.
+    if _FEW_POLES in family.orders and family.unmodelled is None and not family.pole_prior:
+        styles.append({"unmodelled": True, "most_poles": _FEW_POLES})
+    return climb(sampler, _tempered(_bent(sampler, **styles[style % len(styles)])))
 
 
 def search(sampler: Sampler) -> list[Ensemble]:
-    """Two groups of chains that share nothing.
-
-    Unmodelled dynamics or coloured noise fit anything roughly, so under tempering they would crowd
-    out a sharp model that fits better. Both searches begin without the first, one without either.
-    """
-
-    def run(own: Sampler, changes: dict[str, Any]) -> Ensemble:
-        return _climb(own, _tempered(_bent(own, unmodelled=False, **changes)))
-
-    plain = {"least_noise": True, "drift": bool(sampler.family.drift)}
-    return sampler.clock.map(run, sampler.split(2), [{}, plain])
+    """Two groups of chains that share nothing."""
+    return sampler.clock.map(found, sampler.split(2), range(2))
 
 
-def starting_points(
-    sampler: Sampler, groups: Sequence[Ensemble]
-) -> tuple[list[Ensemble], Ensemble]:
-    """Two groups that approach the order from above and below, and guides that span both.
-
-    Spare poles and unmodelled dynamics can do the same work, and chains pass slowly between the
-    two. Started on opposite sides, the groups agree only once they have done so.
-    """
-    groups = [sampler.evaluated(group.models) for group in groups]
-    groups.sort(key=lambda group: -group.height)
-    hurried = sampler.within(_PARING_SHARE)
-    trail = _pared(hurried, joined(groups))
-    fewer = sampler.evaluated(trail[-1].take(slice(CHAINS, None)).models)
-    if (lean := leaner(hurried, fewer)) is None:
-        return [groups[0], fewer], joined(trail)
-    # Twice, or the long trail would leave it too few of the proposals.
-    return [groups[0], lean], joined([*trail, lean, lean])
-
-
-def _pared(sampler: Sampler, chains: Ensemble) -> list[Ensemble]:
+def pared(sampler: Sampler, chains: Ensemble) -> list[Ensemble]:
     """The path of the chains under a prior that penalises poles, until the order stops falling."""
-    sampler, order = _bent(sampler, pole_weight=_PARING_WEIGHT), sampler.family.stable_order
-    trail, calm = [sampler.evaluated(chains.models)], 0
-    while calm < 2 and sampler.has_time and len(sampler.family.orders) > 1:
-        before = order(trail[-1].counts).reshape(-1, CHAINS)
-        picks = [k * CHAINS + resampled(np.exp(-own), sampler.rng) for k, own in enumerate(before)]
-        chains = trail[-1].take(np.concatenate(picks))
-        trail.append(sampler.advanced(chains, sampler.moves(joined([*trail[-2:], chains]))))
+    paring = _bent(sampler.within(_PARING_SHARE), pole_weight=_PARING_WEIGHT)
+    trail, calm, order = [paring.evaluated(chains.models)], 0, sampler.family.stable_order
+    while calm < 2 and paring.has_time and len(sampler.family.orders) > 1:
+        before = order(trail[-1].counts)
+        chains = trail[-1].take(resampled(np.exp(-before), sampler.rng))
+        trail.append(paring.advanced(chains, paring.moves(joined([*trail[-2:], chains]))))
         calm = calm + 1 if order(trail[-1].counts).mean() > before.mean() - _PARED else 0
     return trail
-
-
-def leaner(sampler: Sampler, chains: Ensemble) -> Ensemble | None:
-    """A search with few poles and unmodelled dynamics, if it fits about as well as the ``chains``.
-
-    The paring drops one part at a time, so it stalls where only a basis of just the right shape
-    could do the work of several poles.
-    """
-    family = sampler.family
-    # A caller's prior on the poles may rule out so few.
-    allowed = _FEW_POLES in family.orders and family.unmodelled is None and not family.pole_prior
-    many = family.stable_order(chains.counts).mean() >= _MANY_POLES
-    if not (allowed and many and sampler.has_time):
-        return None
-    lean = _bent(sampler, unmodelled=True, most_poles=_FEW_POLES)
-    found = sampler.evaluated(_climb(lean, _tempered(lean)).models)
-    return found if chains.height - found.height < _margin(family, chains) else None

@@ -4,6 +4,8 @@ One pass over the records serves ``LANES`` models, a block of rows at a time. It
 sections and columns that one of them has, so a small model pays only for what it has.
 """
 
+import threading
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +13,8 @@ import numpy as np
 from lti_core._lab.averaging.lanes import LANES, at, blank, each, exp, kernel, log, put, sqrt, step
 
 _BLOCK, _TILE = 32, 3
+# Two unstable modes, six poles of the noise and a random walk, in blocks of two.
+_MOST_STATES = 10
 # The first signals. The delayed sources follow, and then two states for each section.
 OUTPUT, CONSTANT, LEVEL, RAMP, PASSED, SOURCES = range(6)
 # The rows of a result, after which come the weights of the signals.
@@ -47,6 +51,8 @@ class Wiring(NamedTuple):
     """The signal that each column is; the output is the last."""
     own: int
     """So many of the first columns have new weights in each record."""
+    pushes: int
+    """The signals from here on are not seen, but push the filter's first two states in turn."""
 
 
 class Batch(NamedTuple):
@@ -58,7 +64,7 @@ class Batch(NamedTuple):
     """For each source, in samples; a fraction mixes two neighbouring rows."""
     start: np.ndarray
     lattices: np.ndarray
-    """Eleven entries for each: the matrix of ``sections``, and the steady states."""
+    """Eleven entries for each, as ``lattice`` gives them."""
     noise: np.ndarray
     """``h·x + N(0, 1)``, where ``x ← F x + N(0, Q)``. Six entries for each state: its row of a
     block of two by two of ``F``, and of ``Q``; its ``h``; and its initial variance."""
@@ -198,9 +204,16 @@ def _collect(prefilter: Any, width: int, count: int, room: _Room) -> None:
 
 
 @step
-def _whiten(noise: Any, p: int, m: int, width: int, count: int, room: _Room) -> None:
+def _whiten(noise: Any, p: int, m: int, width: int, count: int, pushes: int, room: _Room) -> None:
     white, x, gains = room.white, room.filters, room.gains
     for t in range(count):
+        j = width - 2
+        while j >= 0 and room.columns[j] >= pushes:
+            # The filter holds its estimate less the column's own state, which stays bounded.
+            state = (room.columns[j] - pushes) % 2
+            put(x, state, j, at(x, state, j) - at(white, t, j))
+            put(white, t, j, 0.0)
+            j -= 1
         for i in range(0, m, 2):
             g, h = at(noise, p, 6 * i + 4), at(noise, p, 6 * i + 10)
             for j in range(width):
@@ -254,6 +267,7 @@ def _sum_record(
     place, begin, log_det = SOURCES + len(rows.sources), rows.bounds[k], each(0.0)
     _clear(room.sums, width + _TILE, width + _TILE)
     _clear(room.filters, m, width)
+    _clear(room.raw, width if len(rows.prefilter) > 1 else np.intp(0), room.raw.shape[1])
     _restart(batch.noise, p, m, room.P)
     for s in range(len(sections)):
         record = k if sections[s, 3] < 0 else sections[s, 3]
@@ -274,7 +288,7 @@ def _sum_record(
         _collect(rows.prefilter, width, count, room)
         if m:
             log_det += _find_gains(batch.noise, p, m, rows.used, begin + first, count, room)
-            _whiten(batch.noise, p, m, width, count, room)
+            _whiten(batch.noise, p, m, width, count, wiring.pushes, room)
         else:
             for t in range(count):
                 if not rows.used[begin + first + t]:
@@ -383,8 +397,8 @@ def regress(
     wiring: Wiring,
     batch: Batch,
     shocks: np.ndarray,
-    passes: np.ndarray,
     found: np.ndarray,
+    passes: np.ndarray,
 ) -> None:
     """Fill these ``passes`` of ``found``, for weights that are standard normal over their sizes.
 
@@ -392,11 +406,18 @@ def regress(
     mean of the innovations' variance, over that of the white noise. Unless ``shocks`` is empty, the
     ``WEIGHTS`` follow: their means, and then the deviations that standard normal shocks give.
     """
-    width, signals, m = len(wiring.columns) + _TILE, batch.sizes.shape[1], batch.noise.shape[1] // 6
+    room = _room(threading.get_ident(), len(wiring.columns), batch.sizes.shape[1], len(rows.prefilter))
+    _regress_all(rows, wiring, batch, shocks, passes, room, found)
+
+
+@lru_cache(maxsize=64)
+def _room(thread: int, columns: int, signals: int, taps: int) -> _Room:
+    """Each thread keeps its working memory, for to get it afresh takes as long as a small fit."""
+    width, m = columns + _TILE, _MOST_STATES
     room = _Room(
         signals=blank(signals, _BLOCK),
         states=blank(signals, 2),
-        raw=blank(width, _BLOCK + len(rows.prefilter)),
+        raw=blank(width, _BLOCK + taps),
         white=blank(_BLOCK, width),
         filters=blank(m, width),
         P=blank(m + 1, m),
@@ -406,4 +427,4 @@ def regress(
         columns=np.zeros(width, np.intp),
     )
     room.signals[[CONSTANT, LEVEL]] = 1
-    _regress_all(rows, wiring, batch, shocks, passes, room, found)
+    return room

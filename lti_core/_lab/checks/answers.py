@@ -68,9 +68,10 @@ def vague_gains(result: Result, output: int, gains: np.ndarray, idle: np.ndarray
     for i in np.flatnonzero(~idle & (high - low > np.maximum(np.abs(middle), ratio))).tolist():
         text = (
             f"The record hardly determines the gain from {result.labels.input(i)} to {name}, as "
-            "its interval shows. If you need it, hold the input until the output settles. If the "
-            "system began at rest, be sure to give rest_input."
+            "its interval shows. If you need it, hold the input until the output settles."
         )
+        if not result._began_at_rest:
+            text += " If the system began at rest, give rest_input."
         found.append(Finding("gain", text, serious=False))
     return found
 

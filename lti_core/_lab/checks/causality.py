@@ -283,6 +283,14 @@ def better_delay(residuals: Residuals, order: int, feedthrough: bool) -> list[Fi
     return [Finding("delay", text)]
 
 
+def may_be_fed_back(x: np.ndarray) -> bool:
+    """Whether an input could be a linear controller's: it is neither stepped nor white."""
+    lags = min(_NOISE_LAGS, len(x) // 5)
+    table = np.column_stack([x - x.mean(), lagged(x - x.mean(), range(1, lags + 1))])
+    fits = (misfit(table.T @ table, count) for count in (0, lags))
+    return not is_stepped(x) and explained(next(fits), next(fits), len(x), 1e-3) > 0
+
+
 def feedback(records: Records, labels: Labels, feedthrough: bool = False) -> list[Finding]:
     """Whether an input follows the outputs, and the rest of it has no effect on them.
 

@@ -1,11 +1,16 @@
-"""Faults of the sensor that the readings show by themselves: held values, and clipping."""
+"""Faults of the sensor that the readings show by themselves: held or interpolated values, and limits."""
+
+from collections.abc import Callable
 
 import numpy as np
 
 from lti_core._base.arguments import Records
+from lti_core._base.regression import residual
 from lti_core._posterior.overview import Labels
-from lti_core._posterior.residuals import resolution
+from lti_core._posterior.residuals import Residuals, resolution
 from lti_core._posterior.verdict import Finding, name_rows
+
+Finder = Callable[[np.ndarray], np.ndarray]
 
 
 def repeated_rows(y: np.ndarray) -> np.ndarray:
@@ -26,44 +31,77 @@ def repeated_rows(y: np.ndarray) -> np.ndarray:
     return repeats
 
 
-def _copies_steps(u: np.ndarray, changes: np.ndarray) -> bool:
-    """Whether the output changes just when an input does, but later: exact data do so."""
+def interpolated_rows(y: np.ndarray) -> np.ndarray:
+    """The samples of one output that lie on straight lines between its readings; mostly none."""
+    bends = np.abs(np.diff(y, 2, prepend=np.nan, append=np.nan))
+    if np.isfinite(bends).sum() < 30:
+        return np.zeros(len(y), bool)
+    corners = bends > 20 * np.nanmedian(bends) + 1e-9 * np.nanmax(np.abs(y))
+    # An outlier bends three samples in a row, and a jump two.
+    lone = corners.sum() >= 10 and np.mean(np.diff(np.flatnonzero(corners)) > 1) > 0.9
+    return np.isfinite(y) & ~corners & (lone and np.nansum(bends[~corners]) < 0.1 * np.nansum(bends))
+
+
+def _copies_input(u: np.ndarray, y: np.ndarray, changes: np.ndarray) -> bool:
+    """Whether the output changes just when an input does: exact data do so."""
+    seen = np.isfinite(y)
+    if residual(y[seen], np.c_[u, np.ones(len(u))][seen]).std() < 1e-6 * y[seen].std():
+        return True
     steps = np.flatnonzero(np.diff(u, axis=0).any(axis=1)) + 1
-    lags = changes[0] - steps[steps < changes[0]][-3:]
+    lags = changes[0] - steps[steps <= changes[0]][-3:]
+    # A sensor with a period of its own may be in step with the input, or meet one that never rests.
     stands = np.diff(changes)
-    return any(np.isin(changes - lag, steps).all() for lag in lags if lag % stands.min())
+    lags = lags if np.ptp(stands) else lags[lags % stands[0] > 0]
+    return 2 * len(steps) < len(u) and any(np.isin(changes - lag, steps).all() for lag in lags)
 
 
-def stale_rows(records: Records, j: int) -> list[np.ndarray]:
-    """For each record, where output ``j`` repeats a held reading."""
-    repeats = [repeated_rows(y[:, j]) for _, y in records]
-    for (u, y), mask in zip(records, repeats, strict=True):
+def stale_rows(records: Records, j: int, find: Finder = repeated_rows) -> list[np.ndarray]:
+    """For each record, where output ``j`` is no fresh reading; by default, where it repeats one."""
+    stale = [find(y[:, j]) for _, y in records]
+    for (u, y), mask in zip(records, stale, strict=True):
         fresh = np.flatnonzero(np.isfinite(y[:, j]) & ~mask)
-        if mask.any() and not _copies_steps(u, fresh[1:]):
-            return repeats
-    return [np.zeros_like(mask) for mask in repeats]
+        if mask.any() and not _copies_input(u, y[:, j], fresh[1:]):
+            return stale
+    return [np.zeros_like(mask) for mask in stale]
 
 
-def held_readings(records: Records, labels: Labels) -> list[Finding]:
+def slow_sensor(records: Records, labels: Labels, j: int, set_aside: bool = False) -> list[Finding]:
     """Whether an output was logged more often than it was measured."""
-    found = []
-    for j in range(len(labels.outputs)):
-        if repeats := sum(map(np.sum, stale_rows(records, j))):
-            text = (
-                f"{describe_held(records, labels, j, repeats)}, and the repeats pass for a delay. "
-                "Mark them as missing, with y[1:][y[1:]==y[:-1]] = np.nan."
-            )
-            found.append(Finding("held", text))
-    return found
-
-
-def describe_held(records: Records, labels: Labels, j: int, repeats: int) -> str:
-    """The start of a finding on an output of which so many readings are repeats."""
+    ways = {
+        "held": (repeated_rows, "Mark them as missing, with y[1:][y[1:]==y[:-1]] = np.nan."),
+        "interpolated": (interpolated_rows, "Set y to NaN between the readings."),
+    }
     seen = sum(np.isfinite(y[:, j]).sum() for _, y in records)
-    return (
-        f"The readings of {labels.output(j)} are held: each stands about "
-        f"{seen / (seen - repeats):.2g} times, so the sensor is slower than the log"
+    for kind, (find, advice) in ways.items():
+        if stale := sum(map(np.sum, stale_rows(records, j, find))):
+            text = (
+                f"The readings of {labels.output(j)} are {kind}: one sample in about "
+                f"{seen / (seen - stale):.2g} is fresh, so the sensor is slower than the log. The "
+                f"others would falsify the delay. {'They were set aside.' if set_aside else advice}"
+            )
+            return [Finding("held", text, not set_aside)]
+    return []
+
+
+def wrapping(residuals: Residuals) -> list[Finding]:
+    """Whether an output jumps across its whole range, as an angle does, and the model cannot say why."""
+    y = np.concatenate([y[:, residuals.output] for _, y in residuals.records])
+    seen, errors = np.flatnonzero(np.isfinite(y)), np.concatenate(residuals.errors)
+    span, jumps = np.ptp(y[seen]), np.zeros(len(y), bool)
+    moves = np.abs(np.diff(y[seen])) / span
+    jumps[seen[1:]] = moves > 0.75
+    jumps[np.cumsum(list(map(len, residuals.errors)))[:-1]] = False
+    between = np.mean(np.abs(y[seen] - y[seen].min() - span / 2) < span / 4)
+    foreseen = np.abs(errors[jumps]) * residuals.noise_sd < span / 2
+    if not jumps.any() or between < 0.1 or np.any(np.abs(moves - 0.5) < 0.1) or foreseen.mean() > 0.5:
+        return []
+    rows = name_rows(np.split(jumps, np.cumsum(list(map(len, residuals.errors)))[:-1]))
+    text = (
+        f"At {rows}, {residuals.labels.output(residuals.output)} jumps across its whole range of "
+        f"about {span:.3g}, as an angle or a counter that wraps round. Undo that with np.unwrap(y, "
+        "period=...), and fit again."
     )
+    return [Finding("wrap", text)]
 
 
 def clipped_rows(y: np.ndarray, limit: float) -> np.ndarray:

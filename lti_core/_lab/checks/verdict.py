@@ -4,8 +4,6 @@ Any fault leaves traces that pass for other faults, and their advice would misle
 go from the sensor to the experiment, the model and the sampler, and a cause hides its symptoms.
 """
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from lti_core._lab.checks import answers, causality, causes, sensor
@@ -37,25 +35,22 @@ _HIGHEST_SEARCHED = 6
 def judge_model(posterior: Posterior, sampling: Sampling | None = None) -> Diagnostics:
     with np.errstate(all="ignore"):
         residuals = diagnosis.residuals_of(posterior)
-        return judge(posterior, residuals, sampling or diagnosis.sampling_of(posterior), _REMEDY)
+        found = findings(posterior, residuals, _REMEDY)
+    return verdict(found, sampling or diagnosis.sampling_of(posterior))
 
 
-def judge(
-    result: Result,
-    residuals: list[Residuals],
-    sampling: Sampling,
-    remedy: str,
-    preparation: Sequence[Finding] = (),
-) -> Diagnostics:
-    """``remedy`` is the advice for a poor model; ``preparation`` says what the engine mended."""
+def findings(result: Result, residuals: list[Residuals], remedy: str) -> list[Finding]:
+    """``remedy`` is the advice for a poor model."""
     records, labels = list(residuals[0].records), result.labels
     # An average over models has allowed for much that a single one can only be told of.
     single = result if isinstance(result, Posterior) else None
-    found = sensor.held_readings(records, labels) or sensor.clipping(records, labels, not single)
+    found = [finding for own in residuals for finding in sensor.wrapping(own)]
+    found += [finding for own in residuals for finding in sensor.slow_sensor(records, labels, own.output)]
+    found = found or sensor.clipping(records, labels, not single)
     if not any_serious(found):
         fit = _Fit(result, single, residuals, remedy)
         found += fit.experiment() or fit.model()
-    return verdict([*found, *preparation], sampling)
+    return found
 
 
 class _Fit:

@@ -9,7 +9,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from lti_core._lab.averaging import prior
-from lti_core._lab.averaging.family import AT_FIRST, AT_ZERO, UNKNOWN_STATE, Family
+from lti_core._lab.averaging.family import Family
+from lti_core._lab.averaging.results.draws import AT_FIRST, AT_ZERO, UNKNOWN_STATE
 
 ROWS = 200
 TABLE = prior.prior_for(ROWS)
@@ -32,18 +33,18 @@ def test_every_entry_has_a_name_of_its_own_that_the_code_uses():
 def test_draws_from_the_family_follow_the_table():
     family = Family(ROWS, [None], range(11), range(5), [AT_FIRST, AT_ZERO, UNKNOWN_STATE])
     values = family.values(*family.draw(20_000, np.random.default_rng(0)))
-    delays = values.delay[values.delay > 0]
+    delays = values["delay"][values["delay"] > 0]
     shares = {
-        "P(no delay)": values.delay == 0,
+        "P(no delay)": values["delay"][:, 0] == 0,
         "P(whole delay)": delays % 1 == 0,
-        "P(ramp)": values.ramp > 0,
-        "P(unmodelled dynamics)": values.unmodelled.any(axis=1),
-        "P(unknown initial state)": values.start == UNKNOWN_STATE,
-        "P(rest at zero input)": values.start == AT_ZERO,
+        "P(ramp)": values["ramp"] > 0,
+        "P(unmodelled dynamics)": values["unmodelled"].any(axis=1),
+        "P(unknown initial state)": values["start"] == UNKNOWN_STATE,
+        "P(rest at zero input)": values["start"] == AT_ZERO,
     }
     for name, happens in shares.items():
         # Four standard errors; whole delays fall a little short, as the density falls in a sample.
         assert happens.mean() == pytest.approx(TABLE[name], abs=0.03 if "whole" in name else 0.015)
     assert delays.max() == TABLE["longest delay"]
-    for name, sizes in (("plant size", values.size), ("ramp size", values.ramp)):
+    for name, sizes in (("plant size", values["size"]), ("ramp size", values["ramp"])):
         assert stats.kstest(sizes[sizes > 0], TABLE[name].cdf).pvalue > 1e-3

@@ -9,9 +9,10 @@ from numpy.testing import assert_allclose
 
 from lti_core._base.progress import Clock
 from lti_core._lab.averaging import prior
-from lti_core._lab.averaging.family import AT_FIRST, AT_ZERO, UNKNOWN_STATE, Family, coefficients
+from lti_core._lab.averaging.family import Family, coefficients
 from lti_core._lab.averaging.moves import regroup, reopen, transfer
 from lti_core._lab.averaging.regression import Regression, Trace
+from lti_core._lab.averaging.results.draws import AT_FIRST, AT_ZERO, UNKNOWN_STATE
 from lti_core._lab.averaging.search import Sampler
 
 ROWS = 40
@@ -27,9 +28,10 @@ def quiet():
 
 def test_poles_lead_back_to_their_shares():
     shares = np.random.default_rng(0).uniform(0.01, 0.99, (500, 2))
-    assert_allclose(prior.pair_cdf(prior.pair_poles(shares, ROWS), ROWS), shares)
+    poles = np.column_stack(prior.pair_poles(FAMILY.prior, *shares.T))
+    assert_allclose(prior.pair_cdf(FAMILY.prior, poles), shares)
     positive = shares[shares > 0.1]
-    assert_allclose(prior.real_cdf(prior.real_poles(positive, ROWS), ROWS), positive)
+    assert_allclose(prior.real_cdf(FAMILY.prior, prior.real_pole(FAMILY.prior, positive)), positive)
 
 
 def test_regrouping_changes_neither_the_plant_nor_its_evidence():
@@ -41,7 +43,7 @@ def test_regrouping_changes_neither_the_plant_nor_its_evidence():
     gained = (counts - models.counts)[:, FAMILY.index("pair")[0]]
     assert set(gained) == {-1, 0, 1}
     before, after = FAMILY.values(*models), FAMILY.values(counts, z)
-    assert_allclose(coefficients(after.poles), coefficients(before.poles), atol=1e-10)
+    assert_allclose(coefficients(after["poles"]), coefficients(before["poles"]), atol=1e-10)
     u, y = rng.normal(size=(2, ROWS))
     model = Regression(FAMILY, [Trace(u[:, None], y, np.array([[u[0]], [0], [0.4]]))])
     assert_allclose(model.log_evidence(after), model.log_evidence(before), atol=1e-3)
@@ -50,7 +52,7 @@ def test_regrouping_changes_neither_the_plant_nor_its_evidence():
 @pytest.mark.parametrize("move", [regroup, reopen, transfer])
 def test_under_the_prior_as_many_chains_go_as_return(move):
     rng = np.random.default_rng(2)
-    no_data = SimpleNamespace(family=FAMILY, log_evidence=lambda values, _: 0.0 * values.order)
+    no_data = SimpleNamespace(family=FAMILY, log_evidence=lambda values, _: 0.0 * values["order"])
     with Clock() as clock:
         sampler = Sampler(no_data, {}, rng, clock, 1)
         start = sampler.evaluated(FAMILY.draw(30_000, rng))

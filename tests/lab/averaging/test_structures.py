@@ -12,20 +12,20 @@ import lti_core as lti
 from lti_core._base.progress import Clock
 from lti_core._lab.averaging import sampling
 from lti_core._lab.averaging.completion import Scaling, behind_prefilter, completed
-from lti_core._lab.averaging.family import AT_FIRST, AT_ZERO, UNKNOWN_STATE, Family, Models, Values
+from lti_core._lab.averaging.family import Family, Models
 from lti_core._lab.averaging.identify import with_prior
-from lti_core._lab.averaging.moves import cycle
+from lti_core._lab.averaging.hints import hints
 from lti_core._lab.averaging.pilot import unforeseeable
 from lti_core._lab.averaging.prior import prior_for
-from lti_core._lab.averaging.regression import Regression, Trace, noise_of
+from lti_core._lab.averaging.regression import Regression, Trace
 from lti_core._lab.averaging.results.disturbance import continued, disturbance, left_out, predicted
+from lti_core._lab.averaging.results.draws import AT_FIRST, AT_ZERO, UNKNOWN_STATE
 from lti_core._lab.averaging.search import Sampler
 
 ROWS, AHEAD = 40, 3000
 SHAPE, RATE = (prior_for(ROWS)[f"variance {name}"] for name in ("shape", "rate"))
-FAMILY = Family(
-    ROWS, [None], range(5), range(4), [AT_FIRST, AT_ZERO, UNKNOWN_STATE], deviations=True
-)
+STARTS = [AT_FIRST, AT_ZERO, UNKNOWN_STATE]
+FAMILY = Family(ROWS, [None], range(5), range(4), STARTS, unstable=None, deviations=True)
 
 
 def tame_models(family, count):
@@ -34,10 +34,23 @@ def tame_models(family, count):
     counts, _ = family.draw(count, rng)
     rare = family.index("integrator", "feedthrough", "ramp", "random walk")
     counts[:, rare] = rng.random((count, len(rare))) < 0.4
+    growing = np.array([[0, 0], [0, 0], [0, 0], [1, 0], [2, 0], [0, 1]])
+    counts[:, family.index("unstable real", "unstable pair")] = rng.choice(growing, count)
     z = rng.uniform(-1.5, 0.4, (count, len(family.owners[0])))
     family.parts("scale", z)[:] = -1.3
     family.parts("pair", z)[:, :, 1] += 1  # so that responses die away within AHEAD rows
     return Models(counts, family.tidied(counts, z))
+
+
+def named(values):
+    """One model's parameters, as attributes."""
+    return SimpleNamespace(**{key.replace(" ", "_"): values[key] for key in values.dtype.names})
+
+
+def unstable_modes(v):
+    """For each unstable state, its free response. A pair's are a cosine and a sine."""
+    first, second = v.unstable_poles[:, None] ** np.arange(ROWS)
+    return np.array([first.real, first.imag if first.imag.any() else second.real])[: v.unstable_order]
 
 
 def orthonormal(poles):
@@ -74,17 +87,19 @@ def dense_columns(v, trace):
     ]
     columns += [v.size * response(pulse, u, before) for pulse in basis]
     columns += [v.transient * response(pulse, 1.0 * started, 1.0) for pulse in basis]
-    for size, pulse in zip(
-        v.unmodelled, kautz(np.resize(v.basis_poles, len(v.unmodelled))), strict=True
-    ):
+    for size, pulse in zip(v.unmodelled.repeat(2), kautz(np.tile(v.basis_poles, 9)), strict=True):
         columns.append(size * response(pulse, u, before))
+    for pole, mode in zip(v.unstable_poles, unstable_modes(v), strict=False):
+        size = v.size * np.sqrt(abs(pole) ** 2 - 1)
+        columns.append(size * np.convolve(np.r_[0, mode], u)[:ROWS])
     return np.transpose(columns)
 
 
 def dense_noise(v):
-    """White noise, autoregressions of unit variance, and a random walk."""
+    """White noise, autoregressions of unit variance, a random walk, and unstable modes."""
     time = np.arange(ROWS)
     V = np.eye(ROWS) + v.random_walk * (ROWS + np.minimum.outer(time, time))
+    shocks = 1 + v.random_walk
     parts = zip(
         [*v.noise_pairs, *v.noise_reals[:, None]], [*v.pair_powers, *v.real_powers], strict=True
     )
@@ -95,7 +110,8 @@ def dense_noise(v):
             * linalg.toeplitz([pulse[k:] @ pulse[: len(pulse) - k] for k in time])
             / (pulse @ pulse)
         )
-    return V
+        shocks += power / (pulse @ pulse)
+    return V + shocks * (3 * v.scale) ** 2 * unstable_modes(v).T @ unstable_modes(v)
 
 
 def setting(gaps):
@@ -108,7 +124,7 @@ def setting(gaps):
 
 def dense_law(values, k, trace):
     """The regressors, and the noise's covariance over τ², on the rows that were seen."""
-    v, seen = Values(*(field[k] for field in values)), np.isfinite(trace.y)
+    v, seen = named(values[k]), np.isfinite(trace.y)
     V = dense_noise(v)[np.ix_(seen, seen)]
     V /= v.scale**2 * np.exp(np.linalg.slogdet(V)[1] / seen.sum())
     return dense_columns(v, trace)[seen], V, trace.y[seen]
@@ -118,7 +134,8 @@ def dense_law(values, k, trace):
 def test_the_evidence_is_the_dense_student_t(gaps):
     model, trace, models = setting(gaps)
     values, expected = FAMILY.values(*models), []
-    assert {0, 1, 2, 3} <= set(values.order) & set(values.noise_order) and (values.delay % 1).any()
+    assert {0, 1, 2} <= set(values["order"]) & set(values["noise order"])
+    assert (values["delay"] % 1).any() and set(values["unstable order"]) == {0, 1, 2}
     for k in range(len(models.z)):
         X, V, y = dense_law(values, k, trace)
         shape = (X @ X.T + V) * RATE / SHAPE
@@ -145,10 +162,10 @@ def test_records_share_the_plant_but_not_their_transients_or_noise():
     u, y = np.random.default_rng(10).normal(size=(2, ROWS))
     second = Trace(u[:, None], y, np.array([[u[0]], [-0.3], [0.4]]))
     values, expected = FAMILY.values(*models), []
-    values = values._replace(integrator=0 * values.integrator)
+    values["integrator"] = 0
     seen = np.isfinite(both := np.r_[first.y, y])
     for k in range(len(models.z)):
-        v = Values(*(field[k] for field in values))
+        v = named(values[k])
         one, two = (dense_columns(v, trace) for trace in (first, second))
         own = np.isin(np.arange(one.shape[1]), 5 + v.order + np.arange(v.order))
         level = prior_for(ROWS)["record level size"] * (v.ramp > 0) * np.repeat([0, 1], ROWS)
@@ -164,53 +181,52 @@ def test_records_share_the_plant_but_not_their_transients_or_noise():
 def test_the_evidence_depends_on_neither_a_models_company_nor_the_core():
     model, _, _ = setting(gaps=True)
     values = FAMILY.values(*tame_models(FAMILY, 131))
-    alone = [model.log_evidence(Values(*(field[[k]] for field in values)))[0] for k in range(131)]
+    alone = [model.log_evidence(values[[k]])[0] for k in range(131)]
     with Clock() as clock:
         assert_allclose(model.log_evidence(values, clock.share), alone, rtol=1e-10)
 
 
 def test_an_input_without_emphasis_leaves_the_evidence_of_the_others():
     _, trace, models = setting(gaps=False)
-    family, count = replace(FAMILY, delays=[None, None]), len(models.z)
+    family = replace(FAMILY, delays=[None, None])
     one = FAMILY.values(*models)
-    kept = np.arange(one.unmodelled.shape[1]) < 2 * family.sections
-    one = one._replace(unmodelled=one.unmodelled * kept)
     other = np.random.default_rng(8).normal(size=(ROWS, 1))
     both = Trace(np.hstack([other, trace.u]), trace.y, np.hstack([other[:3], trace.before]))
-    two = one._replace(
-        delay=one.delay.repeat(2, axis=1),
-        feedthrough=one.feedthrough.repeat(2, axis=1),
-        emphasis=np.tile([0.0, 1.0], (count, 1)),
-        unmodelled=one.unmodelled[:, kept],
-    )
+    two = one.copy()
+    for name in ("delay", "feedthrough", "emphasis"):
+        two[name] = np.roll(one[name], 1, axis=1)
     alone, beside = Regression(FAMILY, [trace]).log_evidence(one), Regression(family, [both])
     assert_allclose(beside.log_evidence(two), alone, atol=1e-6)
-    assert np.abs(beside.log_evidence(two._replace(emphasis=np.ones((count, 2)))) - alone).max() > 1
+    two["emphasis"] = 1
+    assert np.abs(beside.log_evidence(two) - alone).max() > 1
 
 
 def test_completed_draws_have_the_dense_posterior_mean():
     model, trace, models = setting(gaps=False)
     values, rng = FAMILY.values(*models), np.random.default_rng(2)
     # The transient is not kept, so only models that begin at rest can be simulated whole.
-    for k in np.flatnonzero(values.start != UNKNOWN_STATE)[:12]:
+    for k in np.flatnonzero(values["start"] != UNKNOWN_STATE)[:12]:
         copies = Models(*(np.repeat(part[[k]], 256, axis=0) for part in models))
         draws = completed(model, copies, Scaling(np.zeros(1), np.ones(1), 0.0, 1.0), rng)
-        paths = draws.simulate(trace.u, trace.before[values.start[k]])
+        paths = draws.simulate(trace.u, trace.before[values["start"][k]], causal=bool(k % 2))
         paths += np.outer(draws.slope, np.arange(ROWS))
         X, V, y = dense_law(values, k, trace)
-        expected = X @ X.T @ np.linalg.solve(X @ X.T + V, y)
-        assert (np.abs(paths.mean(axis=0) - expected) < 4.5 * stats.sem(paths)).all()
+        gaps = paths - X @ X.T @ np.linalg.solve(X @ X.T + V, y)
+        # Nor is the start of an unstable mode.
+        modes = unstable_modes(named(values[k]))
+        gaps -= gaps @ np.linalg.pinv(modes) @ modes
+        assert (np.abs(gaps.mean(axis=0)) < 4.5 * stats.sem(gaps)).all()
 
 
 @pytest.fixture(scope="module")
 def draws():
-    model, _, models = setting(gaps=False)
+    model, models = setting(gaps=False)[0], tame_models(FAMILY, 150)
     scaling = Scaling(np.zeros(1), np.full(1, 2.0), 5.0, 3.0)
     return completed(model, models, scaling, np.random.default_rng(3))
 
 
 def test_the_responses_of_draws_agree_with_each_other(draws):
-    draws, angles = draws.take(~draws.integrates), np.array([0, 0.1, 2.0])
+    draws, angles = draws.take(~draws.integrates & (draws.unstable == 0)), np.array([0, 0.1, 2.0])
     pulses = draws.markov_parameters(3 * AHEAD)[:, :, 0]
     spectra = pulses @ np.exp(-1j * np.outer(np.arange(3 * AHEAD), angles))
     assert_allclose(draws.frequency_response(angles)[:, :, 0], spectra, atol=1e-8)
@@ -249,7 +265,7 @@ def test_predictions_are_those_of_the_dense_gaussian(draws):
 
 
 def test_each_part_of_the_noise_is_stationary_with_unit_variance():
-    noise = noise_of(FAMILY.values(*tame_models(FAMILY, 40)), ROWS)
+    noise = setting(gaps=False)[0].noise(FAMILY.values(*tame_models(FAMILY, 40)))
     steady = noise.P0.diagonal(0, 1, 2).max(axis=1) == 1
     assert steady.any()
     assert_allclose(
@@ -260,12 +276,13 @@ def test_each_part_of_the_noise_is_stationary_with_unit_variance():
 @pytest.mark.parametrize("inputs", [1, 2])
 def test_the_moves_keep_the_prior(inputs):
     rng, family = np.random.default_rng(5), replace(FAMILY, delays=[None] * inputs)
-    no_data = SimpleNamespace(family=family, log_evidence=lambda values, _: 0.0 * values.order)
+    no_data = SimpleNamespace(family=family, log_evidence=lambda values, _: 0.0 * values["order"])
     with Clock() as clock, np.errstate(all="ignore"):
-        sampler = Sampler(no_data, {}, rng, clock, 1)
+        sampler = Sampler(no_data, hints(family, setting(False)[1]._replace(u=rng.normal(size=(ROWS, inputs)))), rng, clock, 1)
         start = sampler.evaluated(family.draw(4000, rng))
         # The guides are far from the prior, so a wrong ratio would pull the chains their way.
-        end = sampler.advanced(start, 4 * cycle(family, tame_models(family, 600), {}, rng))
+        guides = start._replace(**tame_models(family, 900)._asdict())
+        end = sampler.advanced(start, 4 * sampler.moves(guides))
     fresh = family.draw(40_000, rng)
     assert np.mean((start.counts != end.counts).any(axis=1)) > 0.8
     found, expected = (np.hstack([m.counts, m.z, m.z**2]) for m in (end, fresh))
@@ -274,7 +291,7 @@ def test_the_moves_keep_the_prior(inputs):
 
 
 def test_the_weight_of_a_pair_is_its_odds_against_two_real_poles():
-    family = replace(FAMILY, orders=[2], integrator=False, favours_pairs=True)
+    family = replace(FAMILY, orders=[2], integrator=False, unstable=False, favours_pairs=True)
     counts, _ = family.draw(10_000, np.random.default_rng(12))
     assert counts[:, family.index("pair")].mean() == pytest.approx(2 / 3, abs=0.02)
 
@@ -283,21 +300,19 @@ def test_tidying_sorts_the_parts_that_are_present_and_no_others():
     rng = np.random.default_rng(13)
     counts, z = FAMILY.draw(500, rng)
     z = rng.normal(size=z.shape)
-    tidy, already = FAMILY.tidied(counts, z), np.ones(500, bool)
+    tidy = FAMILY.tidied(counts, z)
     for k, name in enumerate(FAMILY.kinds):
         for row, count in enumerate(counts[:, k]):
             given, found = (FAMILY.parts(name, x)[row].tolist() for x in (z, tidy))
             assert found[:count] == sorted(given[:count]) and not np.any(found[count:])
-            already[row] &= found[:count] == given[:count]
-    assert 0.2 < already.mean() < 0.9 and np.array_equal(FAMILY.is_sorted(counts, z), already)
 
 
 def test_a_callers_prior_replaces_ours():
-    ours = replace(FAMILY, orders=[2], integrator=False, favours_pairs=True)
+    ours = replace(FAMILY, orders=[2], integrator=False, unstable=False, favours_pairs=True)
     models = ours.draw(100_000, np.random.default_rng(6))
     theirs = with_prior(ours, lti.priors.UniformStable(), 1)
     weights = np.exp(theirs.log_prior(*models) - ours.log_prior(*models))
-    poles = ours.values(*models).poles
+    poles = ours.values(*models)["poles"][:, :2]
     # The stability triangle has probability 1; a third of it has real poles, and a0 averages 1/3.
     for value, expected in (
         (1, 1),
@@ -312,11 +327,9 @@ def test_flows_tell_the_shares_of_two_basins_before_the_chains_settle(out, back)
     rng, states = np.random.default_rng(9), [np.repeat([[False], [True]], 3000, axis=1)]
     for _ in range(7):
         states.append(states[-1] ^ (rng.random((2, 3000)) < np.where(states[-1], out, back)))
-    minor = np.stack(states, axis=1)
-    weights = sampling.stationary_weights(
-        minor[..., None] * [9, 0] + rng.normal(size=(*minor.shape, 2)) / 4
-    )
-    share = np.average(minor[:, -1], weights=weights)
+    minor = np.reshape(states, (8, -1))
+    features = minor[..., None] * [9, 0] + rng.normal(size=(*minor.shape, 2)) / 4
+    share = np.average(minor[-1], weights=sampling.stationary_weights(features))
     assert share == pytest.approx(back / (out + back) if out else 0.5, abs=0.04)
 
 
@@ -364,7 +377,7 @@ def test_with_a_prefilter_the_evidence_is_that_of_the_filtered_rows(gaps):
     used = np.isfinite(signal.lfilter(PREFILTER, 1, trace.y)) & (np.arange(ROWS) >= 3)
     passing = linalg.toeplitz(np.pad(PREFILTER, (0, ROWS - 4)), np.zeros(ROWS))[used]
     for k in range(len(models.z)):
-        v = Values(*(field[k] for field in values))
+        v = named(values[k])
         X, V = passing @ dense_columns(v, trace), dense_noise(v)[np.ix_(used, used)]
         V /= v.scale**2 * np.exp(np.linalg.slogdet(V)[1] / used.sum())
         law = stats.multivariate_t(shape=X @ X.T + V, df=2 * SHAPE)

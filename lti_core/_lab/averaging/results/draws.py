@@ -8,9 +8,14 @@ from scipy import fft
 
 from lti_core._base.arguments import Records
 from lti_core._base.convergence import Mixing
+from lti_core._likelihood.batch_filter import recursion
 from lti_core._posterior.overview import Labels
 
 _BATCH_NUMBERS = 2**22
+# The share of its size below which a step response has not yet begun in earnest.
+_FAINT_START = 0.05
+# How a record began: at rest at its first input, at rest at zero input, or in an unknown state.
+AT_FIRST, AT_ZERO, UNKNOWN_STATE = range(3)
 
 
 class OutputDraws(NamedTuple):
@@ -22,14 +27,18 @@ class OutputDraws(NamedTuple):
     """
 
     A: np.ndarray
-    """The poles' states, and after them those of the unmodelled dynamics."""
+    """The unstable poles' states, the stable ones', and those of the unmodelled dynamics."""
     B: np.ndarray
     C: np.ndarray
     D: np.ndarray
+    poles: np.ndarray
+    """What ``realised`` makes ``A`` and ``C`` from: two unstable, the stable, and the basis's two."""
     rate: np.ndarray
     """``(draws, d_u)``, the integrator's gain."""
     delay: np.ndarray
     """``(draws, d_u)``; a fraction mixes two neighbouring samples of the input."""
+    curve: np.ndarray
+    """``(draws, d_u)``, the weight of each input's square; mostly 0. Only the result applies it."""
     level: np.ndarray
     bias: np.ndarray
     """How fast an integrating output moves when the input is at its operating point."""
@@ -46,7 +55,9 @@ class OutputDraws(NamedTuple):
     reach: np.ndarray
     """How far from ``level`` a new record may begin."""
     order: np.ndarray
-    """The number of stable poles."""
+    """The number of poles, without the integrator."""
+    unstable: np.ndarray
+    """How many of them are outside the unit circle."""
     remainder: np.ndarray
     """The number of states of the unmodelled dynamics."""
     noise_order: np.ndarray
@@ -73,7 +84,7 @@ class OutputDraws(NamedTuple):
         return np.linalg.solve(np.eye(self.A.shape[1]) - self.A, self.B)
 
     def stable_gain(self) -> np.ndarray:
-        """``(draws, d_u)``: the steady-state gain without the integrator."""
+        """``(draws, d_u)``: the gain at equilibrium, without the integrator."""
         return (self.C[:, None] @ self._settled())[:, 0] + self.D
 
     def dc_gain(self) -> np.ndarray:
@@ -114,8 +125,12 @@ class OutputDraws(NamedTuple):
         now, before = (np.take_along_axis(plain, np.maximum(lags + k, 0), axis=1) for k in (1, 0))
         return (1 - late) * now + late * before
 
-    def simulate(self, v: np.ndarray, before: np.ndarray) -> np.ndarray:
-        """``(draws, T)`` without drift or noise; ``before`` is each draw's input ahead of ``v``."""
+    def simulate(self, v: np.ndarray, before: np.ndarray, causal: bool = False) -> np.ndarray:
+        """``(draws, T)`` without drift or noise; ``before`` is each draw's input ahead of ``v``.
+
+        Unless ``causal``, an unstable mode starts in the one state from which it stays bounded.
+        That suits a filter, which finds the true state, and would lose it in a vast response.
+        """
         rows, length = len(v), fft.next_fast_len(2 * len(v), real=True)
         before = before + np.zeros_like(self.D)
         spectrum, outputs = fft.rfft(v, length, axis=0), np.outer(self.bias, np.arange(rows))
@@ -124,33 +139,69 @@ class OutputDraws(NamedTuple):
         size = max(_BATCH_NUMBERS // (length * max(v.shape[1], 1)), 1)
         for first in range(0, len(outputs) if v.size else 0, size):
             draws = slice(first, first + size)
-            pulses = self.take(draws).markov_parameters(rows)
+            pulses = self.take(draws).without_unstable().markov_parameters(rows)
             product = np.sum(fft.rfft(pulses, length, axis=1) * spectrum, axis=2)
             outputs[draws] += fft.irfft(product, length)[:, :rows]
             outputs[draws] -= np.cumsum(pulses @ before[draws, :, None], axis=1)[..., 0]
+            for n in (1, 2):
+                if len(own := first + np.flatnonzero(self.unstable[draws] == n)):
+                    outputs[own] += self.take(own)._runaway(n, v - before[own, None], causal)
         return outputs
+
+    def without_unstable(self) -> "OutputDraws":
+        kept = np.arange(self.A.shape[1]) >= self.unstable[:, None]
+        return self._replace(A=self.A * kept[:, None], C=self.C * kept)
+
+    def _runaway(self, n: int, v: np.ndarray, causal: bool) -> np.ndarray:
+        """The response of the first ``n`` states to each draw's own ``v``, which is 0 ahead."""
+        (whole, late), v = np.divmod(self.delay[:, None], 1), np.pad(v, ((0, 0), (1, 0), (0, 0)))
+        times = np.arange(v.shape[1] - 1)[:, None] - whole.astype(int)
+        now, last = (np.take_along_axis(v, np.maximum(times + k, 0), axis=1) for k in (1, 0))
+        A, drives = self.A[:, :n, :n], self.B[:, :n] @ ((1 - late) * now + late * last).mT
+        if causal:
+            states = recursion(A, drives, 0 * drives[:, :, :1])
+        else:
+            back = np.linalg.inv(A)
+            states = recursion(back, -back @ drives[:, :, ::-1], 0 * drives[:, :, :1])[:, :, ::-1]
+        return (self.C[:, None, :n] @ states)[:, 0, :-1]
 
     def time_constant(self) -> np.ndarray:
         """``(draws, d_u)``: the time from the end of the delay to 63 % of a step's effect.
 
         With an integrator it is how far the output lags behind a ramp. Both are the time constant
-        if there is one stable pole.
+        if there is one stable pole. With an unstable pole it is infinite.
         """
-        gain, x, leap = self.stable_gain(), self._settled(), self.A
+        stable = self.without_unstable()
+        gain, x, leap = stable.stable_gain(), stable._settled(), stable.A
         with np.errstate(all="ignore"):
             left = np.nan_to_num(1 - self.D / gain)
             found, time, step = np.where(left > 1 / math.e, np.nan, 0.0), 0, 1
             while np.isnan(found).any() and step < 2**40:
                 for _ in range(16):
                     x, before = leap @ x, left
-                    left = np.nan_to_num((self.C[:, None] @ x)[:, 0] / gain)
+                    left = np.nan_to_num((stable.C[:, None] @ x)[:, 0] / gain)
                     curved = (1 + np.log(before)) / np.log(before / left)
                     share = np.where(left > 0, curved, (before - 1 / math.e) / (before - left))
                     crossed = np.isnan(found) & (left <= 1 / math.e)
                     found = np.where(crossed, time + share * step, found)
                     time += step
                 leap, step = leap @ leap, 2 * step
-            return np.where(self.rate != 0, -gain / self.rate, found)
+            found = np.where(self.rate != 0, -gain / self.rate, found)
+        return np.where(self.unstable[:, None], np.inf, found)
+
+    def dead_time(self, horizon: int) -> np.ndarray:
+        """``(draws, d_u)``: the delay; but in every other draw, the end of a faint false start.
+
+        A step response may stir, return to zero, and only then rise. One test cannot tell such a
+        precursor from a passing disturbance, so the interval spans both readings.
+        """
+        found, some = self.delay.copy(), self.take(slice(1, None, 2))
+        steps = np.cumsum(some._replace(delay=0 * some.delay).markov_parameters(horizon), axis=1)
+        times, sizes = np.arange(horizon)[:, None], np.abs(steps)
+        rise = np.argmax(sizes >= _FAINT_START * sizes.max(axis=1, keepdims=True), axis=1)[:, None]
+        against = (steps * np.take_along_axis(steps, rise, axis=1) < 0) & (times < rise)
+        found[1::2] += np.max(times * against, axis=1)
+        return found
 
 
 def opening_level(u: np.ndarray) -> np.ndarray:
@@ -168,7 +219,7 @@ def levels_ahead(u: np.ndarray, rest: np.ndarray | None) -> np.ndarray:
 
 # Chance alone seldom lets an input explain this many variances of the innovations.
 CLEAR_STRENGTH = 16.0
-FEATURES = ("order", "feedthrough", "integrator", "remainder", "noise_order", "drift")
+FEATURES = ("order", "feedthrough", "integrator", "remainder", "noise_order", "drift", "unstable")
 
 
 class OutputRun(NamedTuple):
@@ -181,10 +232,12 @@ class OutputRun(NamedTuple):
     """For each record, which samples are outliers."""
     noise_floor: float
     """The standard deviation of the white noise that the draws allow for, beyond the record's."""
+    in_loop: bool
+    """Whether feedthrough was ruled out, because it looked like a controller's doing."""
     mixing: Mixing
     converged: bool
-    shifting: bool
-    """Whether the probabilities of the models were still changing at the end."""
+    rough: bool
+    """Whether the two runs still differed in the probabilities of the models."""
 
 
 class Outcome(NamedTuple):

@@ -9,15 +9,22 @@ from lti_core._lab.averaging.results.assembly import assembled, own_poles
 from lti_core._lab.averaging.results.disturbance import standardised_innovations
 from lti_core._lab.averaging.results.draws import Outcome, OutputDraws
 from lti_core._lab.averaging.results.identification import Identification
-from lti_core._lab.checks.sensor import describe_held
-from lti_core._lab.checks.verdict import judge, judge_model
+from lti_core._lab.averaging.results.curve import curvature
+from lti_core._lab.averaging.results.reference import reference
+from lti_core._lab.averaging.results.withheld import Withheld, silences
+from lti_core._lab.checks.answers import idle_inputs
+from lti_core._lab.checks.sensor import slow_sensor
+from lti_core._lab.checks.verdict import findings, judge_model
 from lti_core._posterior.diagnosis import Assumptions
 from lti_core._posterior.posterior import Posterior
 from lti_core._posterior.residuals import Residuals
 from lti_core._posterior.verdict import Finding, Sampling, name_rows, verdict
 from lti_core.priors import PolePrior
 
-_MANY_OUTLIERS = 0.05
+# With one of these problems, the model describes something other than the plant.
+_FATAL = ("feedback", "lead", "wrap", "load")
+# A curve is a problem if the slope at either end differs from the average by this share.
+_MANY_OUTLIERS, _BENT = 0.05, 0.5
 # A damping ratio below about this counts as light.
 _LIGHT = 0.1
 # Where to look for a draw to judge by, as shares of the draws that are likelier.
@@ -46,11 +53,55 @@ def identification(outcome: Outcome, narrowed: bool) -> Identification:
     if narrowed:
         remedy = f"First let identify choose the model, with no keywords. {remedy}"
     with np.errstate(all="ignore"):
-        residuals = [_residuals(result, outcome, j) for j in range(len(runs))]
-        preparation = [finding for j in range(len(runs)) for finding in _preparation(outcome, j)]
+        residuals, likely = zip(*(_residuals(result, outcome, j) for j in range(len(runs))), strict=True)
+        notes = [finding for j in range(len(runs)) for finding in _preparation(outcome, j)]
         if modal := _resonances(result):
-            remedy, preparation = "Try fit_modes.", modal + preparation
-        return replace(result, diagnostics=judge(result, residuals, sampling, remedy, preparation))
+            remedy = "Try fit_modes."
+        found = findings(result, list(residuals), remedy)
+        limits, found = _withheld(result, found)
+        curves = [
+            curvature(outcome.records, draw, own.errors, len(result)) * [not c for c in causes]
+            for draw, own, causes in zip(likely, residuals, limits.causes, strict=True)
+        ]
+    outputs = [draws._replace(curve=own) for draws, own in zip(result.outputs, curves, strict=True)]
+    found = [*_curves(curves, result), *found, *modal, *notes]
+    diagnostics = verdict(found, sampling)
+    return replace(result, outputs=tuple(outputs), diagnostics=diagnostics, limits=limits)
+
+
+def _withheld(result: Identification, found: list[Finding]) -> tuple[Withheld, list[Finding]]:
+    """What the record does not determine, and the findings with the causes of that among them."""
+    inputs, outputs = map(len, result.labels[:2])
+    fatal = [finding.text for finding in found if finding.serious and finding.kind in _FATAL]
+    if fatal or not inputs:
+        return Withheld((tuple(fatal[:1] * inputs),) * outputs, (None,) * outputs), found
+    causes, models, silent = [], [], []
+    for j, draws in enumerate(result.outputs):
+        pairs = zip(result.records, result.set_aside, strict=True)
+        records = [(u, np.where(aside, np.nan, y)[:, j]) for (u, y), aside in pairs]
+        rest = result.input_level if result.rested else None
+        model = reference(records, draws, idle_inputs(result, j), rest)
+        own = silences(model, result.labels, j)
+        causes.append(tuple(finding.text if finding else "" for finding in own))
+        models.append(model if any(own) else None)
+        silent += filter(None, own)
+    # These rest on the very figures that are withheld.
+    found = [own for own in found if not silent or own.kind not in ("idle", "gain", "integrator")]
+    return Withheld(tuple(causes), tuple(models)), silent + found
+
+
+def _curves(curves: list[np.ndarray], result: Identification) -> list[Finding]:
+    found, labels = [], result.labels
+    for j, i in np.argwhere(weights := np.median(curves, axis=1)).tolist():
+        text = (
+            f"The effect of {labels.input(i)} on {labels.output(j)} is curved: the gain is about "
+            f"{1 - weights[j, i]:.2g} times its average at the lowest input, and "
+            f"{1 + weights[j, i]:.2g} times at the highest. The table, the responses and best give "
+            "the average; simulate, predict and forecast follow the curve. For a controller, record "
+            "small moves about its operating point."
+        )
+        found.append(Finding("curve", text, bool(abs(weights[j, i]) > _BENT)))
+    return found
 
 
 def single_model(outcome: Outcome, chains: int, prior: PolePrior | None) -> Posterior:
@@ -71,8 +122,8 @@ def _sampling(outcome: Outcome) -> Sampling:
     return Sampling(worst, 2, total, stopped_after=stopped_after)
 
 
-def _residuals(result: Identification, outcome: Outcome, j: int) -> Residuals:
-    """Those of the likeliest draw whose innovations are as small as it claims.
+def _residuals(result: Identification, outcome: Outcome, j: int) -> tuple[Residuals, OutputDraws]:
+    """Those of the likeliest draw whose innovations are as small as it claims; and that draw.
 
     A draw does not keep its record's start. One that leaned on a vast transient, as a rare draw
     of many slow poles does, leaves errors that say nothing of the posterior.
@@ -92,7 +143,7 @@ def _residuals(result: Identification, outcome: Outcome, j: int) -> Residuals:
     # Clipped readings were set aside, but the checks of the sensor must still see them.
     parts = zip(outcome.records, outcome.set_aside, outcome.clipped, strict=True)
     records = tuple((u, np.where(aside & ~clipped, np.nan, y)) for (u, y), aside, clipped in parts)
-    return Residuals(errors, float(draw.sigma[0]), records, draw.delay[0], result.labels, j)
+    return Residuals(errors, float(draw.sigma[0]), records, draw.delay[0], result.labels, j), draw
 
 
 def _errors(
@@ -122,11 +173,14 @@ def _resonances(result: Identification) -> list[Finding]:
 
 def _preparation(outcome: Outcome, j: int) -> list[Finding]:
     """What was done to one output's data and likelihood, and how far its run had settled."""
-    run, name, found = outcome.runs[j], outcome.labels.output(j), []
-    parts = zip(outcome.set_aside, outcome.clipped, run.outliers, strict=True)
-    if repeats := sum(np.sum((aside & ~clipped)[:, j] & ~own) for aside, clipped, own in parts):
-        text = describe_held(outcome.records, outcome.labels, j, repeats)
-        found.append(Finding("held", f"{text}. Only the first of each was used.", False))
+    run, name = outcome.runs[j], outcome.labels.output(j)
+    found = slow_sensor(outcome.records, outcome.labels, j, set_aside=True)
+    if run.in_loop:
+        text = (
+            f"An input moves against {name} within the same sample, as a controller would move it. "
+            "So the model has no feedthrough. If no controller ran, pass feedthrough=True."
+        )
+        found.append(Finding("loop", text, False))
     if count := sum(map(np.sum, run.outliers)):
         seen = sum(np.isfinite(y[:, j]).sum() for _, y in outcome.records)
         text = f"There are outliers of {name} in {name_rows(run.outliers)}. They were set aside."
@@ -138,10 +192,10 @@ def _preparation(outcome: Outcome, j: int) -> list[Finding]:
             f"floor with sd {run.noise_floor:.2g}, which the noise sd and all predictions include."
         )
         found.append(Finding("floor", text, False))
-    if run.converged and run.shifting:
+    if run.converged and run.rough:
         text = (
-            f"The probabilities of the models for {name} were still shifting when the gain and the "
-            "noise had settled, so take them as rough. A second seed shows how rough."
+            f"The two runs for {name} agree on the figures, but less well on the orders, so take "
+            "the probabilities of the models as rough."
         )
         found.append(Finding("shares", text, False))
     return found

@@ -1,0 +1,149 @@
+"""A second opinion on what a record can tell, from a model that prefers nothing.
+
+``identify`` prefers few poles and short delays. Where the input cannot tell many plants apart, that
+preference picks one, and the interval is narrow. The reference model is a free impulse response for
+each input, fitted by least squares. Only its covariance is used, which depends on the inputs and
+the size of the noise alone. What it leaves as uncertain as the whole output is withheld.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy import fft, ndimage
+
+from lti_core._base.arguments import Records
+from lti_core._base.regression import lagged
+from lti_core._lab.averaging.results.draws import UNKNOWN_STATE, OutputDraws, levels_ahead
+from lti_core._posterior.residuals import resolution
+
+# The response lasts the dead time and so many time constants, but at least so many samples, and
+# at most this share of the record. A longer one is smoothed, and has no more than so many weights.
+_SETTLING, _SHORTEST, _LONGEST_SHARE, _MOST_TAPS = 5, 30, 0.25, 64
+# Excitation counts for nothing below this share of the input's power, or so many times that of its
+# rounding, which an input of few levels does not have.
+_FAINT, _ROUNDINGS, _FEW_LEVELS = 1e-4, 4, 10
+# In noise variances, a start from rest that cannot be missed.
+_VISIBLE = 100.0
+_BACKCAST_LAGS, _BLOCK, _FEW_DRAWS = 8, 10_000, 50
+
+
+class Reference(NamedTuple):
+    """For one output. A *doubt* is a standard deviation, and above 1 the record is silent."""
+
+    centre: np.ndarray
+    """Of each input."""
+    spread: np.ndarray
+    lags: np.ndarray
+    summed: np.ndarray
+    """Whether the output integrates, so that it responds to the inputs' sums."""
+    precision: np.ndarray
+    """Of each input's weights, and then of an offset and a ramp."""
+
+    def _doubts(self, weights: np.ndarray, own: slice = slice(None)) -> np.ndarray:
+        """Of each row's combination of the weights, if only the ``own`` ones are unknown."""
+        weights, precision = weights[:, own], self.precision[own, own]
+        return np.sqrt(np.abs(np.sum(weights.conj().T * np.linalg.solve(precision, weights.T), 0)))
+
+    def of_response(self, input: int, angles: np.ndarray, alone: bool = False) -> np.ndarray:
+        """The doubt at each frequency; ``alone`` takes the other inputs' effects as known."""
+        own = slice(input * len(self.lags), (input + 1) * len(self.lags))
+        weights = np.zeros((len(angles), len(self.precision)), complex)
+        weights[:, own] = np.exp(-1j * np.outer(angles, self.lags))
+        doubts = self._doubts(weights, own if alone else slice(None))
+        return np.where(np.abs(angles) * self.lags[1] <= np.pi, doubts, np.inf)
+
+    def of_output(self, u: np.ndarray, first: int = 0) -> float:
+        """The usual doubt about the response to ``u`` from row ``first`` on, for the size of ``u``."""
+        rows = np.unique(np.linspace(first, len(u) - 1, 500).astype(int))
+        (columns,) = self.columns(np.vstack([backcast(u, self.lags[-1]), u]), rows)
+        size = np.sqrt(np.mean(columns[:, :-2] ** 2))
+        return float(np.median(self._doubts(columns)) / max(size, 0.1))
+
+    def columns(self, u: np.ndarray, rows: np.ndarray) -> Iterator[np.ndarray]:
+        """Blocks of the regression; ``u`` begins the longest lag ahead of the record."""
+        x = u - self.centre
+        x = np.cumsum(x, axis=0) - x[: self.lags[-1]].sum(axis=0) if self.summed else x
+        if self.lags[1] > 1:
+            x = ndimage.gaussian_filter1d(x, self.lags[1], axis=0, mode="nearest", truncate=6)
+        for block in np.array_split(rows, 1 + len(rows) // _BLOCK):
+            taps = (x / self.spread)[block[:, None] + self.lags[-1] - self.lags].mT
+            ramp = self.summed * block / len(u)
+            yield np.column_stack([taps.reshape(len(block), -1), np.ones(len(block)), ramp])
+
+
+def reference(
+    records: Records, draws: OutputDraws, idle: np.ndarray, rest: np.ndarray | None
+) -> Reference:
+    """For records whose outputs are ``(T,)``; the draws set the time scale and the noise."""
+    draws = draws.take(slice(None, None, max(len(draws.A) // _FEW_DRAWS, 1)))
+    u, y = (np.concatenate(signals) for signals in zip(*records, strict=True))
+    times = np.nan_to_num(np.abs(draws.time_constant()), posinf=0)
+    lasting = np.median(draws.delay + _SETTLING * times, axis=0)[~idle].max(initial=_SHORTEST)
+    longest = max(int(min(lasting, _LONGEST_SHARE * max(len(y) for _, y in records))), 2)
+    lags, summed = np.arange(0, longest, -(-longest // _MOST_TAPS)), draws.integrates.mean() > 0.5
+    centred = u - u.mean(axis=0)
+    ahead = centred[:1] if rest is None else rest - u.mean(axis=0)
+    spread = np.vstack([ahead, np.cumsum(centred, axis=0) if summed else centred]).std(axis=0)
+    model = Reference(u.mean(axis=0), spread, lags, np.array(summed), np.zeros((0, 0)))
+    blocks = (
+        block
+        for own_u, own_y in records
+        for block in model.columns(
+            _extended(own_u, lags[-1], draws, rest), np.flatnonzero(np.isfinite(own_y))
+        )
+    )
+    moments, count = sum(block.T @ block for block in blocks), np.isfinite(y).sum()
+    faint = _FAINT if summed else max(_FAINT, *(_rounding(x, longest) for x in u.T))
+    noise = max(np.median(draws.sigma) ** 2 / np.nanvar(y), faint * count / longest)
+    # The ridge only keeps the matrix invertible: it leaves each weight a doubt of a thousand.
+    ridge = 1e-6 + 1e-13 * count / noise
+    return model._replace(precision=moments / noise + ridge * np.eye(len(lags) * u.shape[1] + 2))
+
+
+def _rounding(x: np.ndarray, longest: int) -> float:
+    """The power that an input's rounding could lend to slow moves, over the input's own."""
+    if len(np.unique(x)) <= _FEW_LEVELS:
+        return 0.0
+    held = min(len(x) / np.count_nonzero(np.diff(x)), longest)
+    return _ROUNDINGS * held * resolution(x) ** 2 / 12 / x.var()
+
+
+def _extended(u: np.ndarray, count: int, draws: OutputDraws, rest: np.ndarray | None) -> np.ndarray:
+    """With ``count`` earlier samples: at rest if that is known or shows, or else more of the same."""
+    if rest is not None:
+        return np.vstack([np.tile(rest, (count, 1)), u])
+    same = np.vstack([backcast(u, count), u])
+    rested = draws.take(draws.start != UNKNOWN_STATE)
+    if len(rested.A) > len(draws.A) / 2:
+        level = levels_ahead(u, None)[np.bincount(rested.start).argmax()]
+        still = np.vstack([np.tile(level, (count, 1)), u])
+        silent = rested._replace(level=0 * rested.level, bias=0 * rested.bias, rate=0 * rested.rate)
+        gaps = silent.simulate((same - still)[: 2 * count], (same - still)[0])[:, count:]
+        if np.median(np.sum(gaps**2, axis=1) / rested.sigma**2) > _VISIBLE:
+            return still
+    return same
+
+
+def backcast(u: np.ndarray, count: int) -> np.ndarray:
+    """The ``count`` samples ahead of each input, if it behaved then as it does later.
+
+    Each is predicted from the few that follow it, and from the one a period later.
+    """
+    found = []
+    for x in u[:_BLOCK][::-1].T:
+        centred, half = x - x.mean(), len(x) // 2
+        near = min(_BACKCAST_LAGS, len(x) // 5)
+        products = fft.irfft(np.abs(fft.rfft(centred, 2 * len(x))) ** 2)[: half + 1]
+        squares = np.cumsum(centred**2)[::-1] + np.cumsum(centred[::-1] ** 2)[::-1]
+        mismatch = (squares[: half + 1] - 2 * products) / (len(x) - np.arange(half + 1))
+        # The longer a period, the fewer samples confirm it.
+        period = near + np.argmin((mismatch + 1e-9 * x.var() * np.arange(half + 1))[near:])
+        lags = np.unique([*range(1, near + 1), max(period, 1)])
+        table = np.column_stack([lagged(centred, lags), np.ones(len(x))])[lags[-1] :]
+        weights, path = np.linalg.lstsq(table, centred[lags[-1] :], rcond=1e-9)[0], list(centred)
+        low, high = 2 * centred.min(), 2 * centred.max()
+        for _ in range(count):
+            path.append(min(max(weights @ [*(path[-lag] for lag in lags), 1], low), high))
+        found.append(x.mean() + np.array(path[len(x) :][::-1]))
+    return np.column_stack(found)
