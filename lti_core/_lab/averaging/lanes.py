@@ -7,7 +7,10 @@ be along a batch of models. Arrays of lanes have the shape ``(rows, columns, LAN
 import hashlib
 import math
 import operator
+import pickle
+import zlib
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +18,7 @@ import numba
 import numpy as np
 from llvmlite import ir
 from numba import extending, types
-from numba.core import cgutils, codegen
+from numba.core import caching, cgutils, codegen, serialize
 
 # A value must fit one register, or a tile of sums would not stay in them.
 LANES = 8 if "+avx512f" in codegen.get_host_cpu_features() else 4
@@ -35,15 +38,41 @@ extending.register_model(_Lanes)(
 )
 
 
+class _Compressed(caching.CompileResultCacheImpl):
+    """Damaged machine code would crash the process, so it is stored under zlib's checksum."""
+
+    def reduce(self, compiled: Any) -> bytes:
+        return zlib.compress(serialize.dumps(super().reduce(compiled)))
+
+    def rebuild(self, context: Any, stored: bytes) -> Any:
+        return super().rebuild(context, pickle.loads(zlib.decompress(stored)))
+
+
+class _Cache(caching.FunctionCache):
+    """Numba's cache on disk. It only saves time, so no fault in it may stop a fit."""
+
+    _impl_class = _Compressed
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        with suppress(Exception):  # a damaged pickle can raise anything
+            return super().load_overload(signature, context)
+        with suppress(OSError):
+            self.flush()  # so that the code compiled now takes the place of the damaged
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        with suppress(Exception):
+            super().save_overload(signature, compiled)
+
+
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile at the first call, and keep the code on disk if any folder can be written."""
     # Numba files the code under this name, and would notice no change here by itself.
     digest = hashlib.sha256(Path(__file__).read_bytes()).hexdigest()[:12]
     function.__qualname__ += f"_{LANES}_{digest}"
-    try:
-        return numba.njit(function, nogil=True, error_model="numpy", cache=True)
-    except RuntimeError:
-        return numba.njit(function, nogil=True, error_model="numpy")
+    compiled: Any = numba.njit(function, nogil=True, error_model="numpy")
+    with suppress(RuntimeError, OSError):  # no folder can be written
+        compiled._cache = _Cache(function)
+    return compiled
 
 
 def step(function: Callable[..., Any]) -> Callable[..., Any]:

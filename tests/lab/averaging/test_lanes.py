@@ -1,4 +1,7 @@
-"""Arithmetic in vector registers, against NumPy's."""
+"""Arithmetic in vector registers, against NumPy's; and the cache of compiled kernels."""
+
+import errno
+import os
 
 import numba
 import numpy as np
@@ -12,6 +15,7 @@ from lti_core._lab.averaging.lanes import (
     each,
     exp,
     from_lanes,
+    kernel,
     log,
     put,
     sqrt,
@@ -40,3 +44,60 @@ def test_each_lane_gets_what_numpy_gives():
 def test_an_array_of_another_kind_is_refused_before_it_is_read():
     with pytest.raises(TypeError, match="not an array of lanes"):
         mixed(np.ones((3, 2, LANES), np.float32), blank(3, 2))
+
+
+@pytest.fixture
+def cache(tmp_path, monkeypatch):
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
+    return tmp_path
+
+
+def comes_from_disk():
+    """Make and call a kernel, as a new process would."""
+
+    @kernel
+    def twice(x):
+        return 2 * x
+
+    assert twice(1.5) == 3
+    return bool(twice.stats.cache_hits)
+
+
+DAMAGE = {
+    "emptied": lambda data: b"",
+    "cut short": lambda data: data[: len(data) // 2],
+    "zeroed in part": lambda data: (data[:200] + bytes(len(data) // 2) + data)[: len(data)],
+    "one bit flipped": lambda data: data[:-99] + bytes([data[-99] ^ 1]) + data[-98:],
+}
+
+
+@pytest.mark.parametrize(
+    ("file", "damage"),
+    [("*.nbi", "emptied"), ("*.nbi", "cut short"), *(("*.nbc", damage) for damage in DAMAGE)],
+)
+def test_a_damaged_cache_is_replaced(cache, file, damage):
+    assert not comes_from_disk()
+    (path,) = cache.rglob(file)
+    path.write_bytes(DAMAGE[damage](path.read_bytes()))
+    assert not comes_from_disk()
+    assert comes_from_disk()
+
+
+@pytest.mark.parametrize("damaged", [False, True])
+def test_a_full_disk_costs_only_the_compilation(cache, monkeypatch, damaged):
+    def full(*paths):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    if damaged:
+        comes_from_disk()
+        next(cache.rglob("*.nbi")).write_bytes(b"")
+    monkeypatch.setattr(os, "replace", full)
+    assert not comes_from_disk() and not comes_from_disk()
+
+
+def test_a_kernel_needs_no_folder_that_can_be_written(monkeypatch):
+    def refuse(*paths, **options):
+        raise PermissionError
+
+    monkeypatch.setattr(os, "makedirs", refuse)
+    assert not comes_from_disk() and not comes_from_disk()
