@@ -36,39 +36,34 @@ def run(
     ``workers`` counts local processes; ``scheduler`` is the address of a Dask scheduler to use
     instead. ``restart`` deletes this study's results at this scale, once the first new fit is
     done. ``retry`` lists the ids of failed or unfinished fits, and only those are done; an empty
-    list stands for all that failed.
+    list stands for all that failed. If another run is writing the same table, this one waits.
     """
     if not isinstance(workers, Integral) or workers < 1:
         raise ValueError(f"workers must be at least 1, and whole, not {workers!r}.")
     if restart and retry is not None:
         raise ValueError("Give restart or retry, not both: a restart leaves nothing to retry.")
     jobs, store = study.jobs(scale), Store(directory, scale, study.name)
-    done, stamps = {} if restart else store.rows(), {job.id: study.stamp(job) for job in jobs}
-    for key, row in done.items():
-        if row["settings"] != stamps.get(key):
-            now = f"asks for '{stamps[key]}'" if key in stamps else "has no such fit"
-            raise ValueError(
-                f"{store.table} holds results made with other settings: '{key}' used "
-                f"'{row['settings']}', and the study now {now}. Choose another --output, or "
-                "pass --restart to delete them."
-            )
-    todo = (
-        [job for job in jobs if job.id not in done] if retry is None else _again(jobs, done, retry)
-    )
-    store.parts.mkdir(parents=True, exist_ok=True)  # Fail now if nothing can be written.
-    if scheduler:
-        rows = _on_cluster(study, todo, scheduler)
-    elif workers > 1:
-        rows = _in_processes(study, todo, workers)
-    else:
-        rows = _in_this_process(study, todo, store.parts / "running.txt")
-    hidden, kept = bool(os.environ.get("TQDM_DISABLE")), len(done.keys() - {j.id for j in todo})
-    for row in tqdm(rows, study.name, kept + len(todo), initial=kept, unit="fit", disable=hidden):
-        if restart:  # Only a finished fit proves that the request can be met.
-            store.clear()
-            restart = False
-        store.add(row)
-    return store.merge(list(stamps))
+    stamps = {job.id: study.stamp(job) for job in jobs}
+    with store.locked():
+        done = {} if restart else _finished(store, stamps)
+        undone = [job for job in jobs if job.id not in done]
+        todo = undone if retry is None else _again(jobs, done, retry)
+        store.parts.mkdir(exist_ok=True)  # Fail now if nothing can be written.
+        if scheduler:
+            rows = _on_cluster(study, todo, scheduler)
+        elif workers > 1:
+            rows = _in_processes(study, todo, workers)
+        else:
+            rows = _in_this_process(study, todo, store.parts / "running.txt")
+        hidden = bool(os.environ.get("TQDM_DISABLE"))
+        kept = len(done.keys() - {job.id for job in todo})
+        bar = tqdm(rows, study.name, kept + len(todo), initial=kept, unit="fit", disable=hidden)
+        for row in bar:
+            if restart:  # Only a finished fit proves that the request can be met.
+                store.clear()
+                restart = False
+            store.add(row)
+        return store.merge(list(stamps))
 
 
 def do_job(study: Study, job: Job) -> Row:
@@ -94,6 +89,20 @@ def _row(study: Study, job: Job, outcome: Row) -> Row:
 
 def _failure(study: Study, job: Job, message: str) -> Row:
     return _row(study, job, {"status": "failed", "error": message})
+
+
+def _finished(store: Store, stamps: dict[str, str]) -> dict[str, Row]:
+    """The stored fits, which must have been made with the settings that the study has now."""
+    done = store.rows()
+    for key, row in done.items():
+        if row["settings"] != stamps.get(key):
+            now = f"asks for '{stamps[key]}'" if key in stamps else "has no such fit"
+            raise ValueError(
+                f"{store.table} holds results made with other settings: '{key}' used "
+                f"'{row['settings']}', and the study now {now}. Choose another --output, or "
+                "pass --restart to delete them."
+            )
+    return done
 
 
 def _again(jobs: list[Job], done: dict[str, Row], ids: Sequence[str]) -> list[Job]:

@@ -2,9 +2,13 @@
 
 import json
 import os
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import filelock
 import pandas as pd
 
 from lti_studies.study import Row, seed_of
@@ -67,6 +71,18 @@ class Store:
         folder = Path(directory) / scale
         self.table, self.draws = folder / f"{name}.csv", folder / f"{name}.draws.csv"
         self.parts = folder / f"{name}.parts"
+
+    @contextmanager
+    def locked(self) -> Iterator[None]:
+        """Keep other runs out of these files. The lock ends with its process, even in a crash."""
+        lock = filelock.FileLock(self.table.with_suffix(".lock"))
+        try:
+            held = lock.acquire(blocking=False)
+        except filelock.Timeout:
+            print(f"Waiting for another run that is writing {self.table}.", file=sys.stderr)
+            held = lock.acquire()
+        with held:
+            yield
 
     def add(self, row: Row) -> None:
         """Store one fit."""

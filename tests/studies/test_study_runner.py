@@ -60,6 +60,25 @@ def test_a_killed_run_resumes_with_nothing_lost_or_doubled(
     assert contents(output) == contents(reference)
 
 
+def test_a_second_run_waits_for_the_first_and_takes_over_if_that_dies(
+    tmp_path, reference, importable, monkeypatch
+):
+    log, output = tmp_path / "log", tmp_path / "output"
+    monkeypatch.setenv("TOY_LOG", str(log))
+    monkeypatch.setenv("TQDM_DISABLE", "1")
+    arguments = [sys.executable, toy_study.__file__, output]
+    environment = os.environ | {"TOY_HANG": "4"}
+    with subprocess.Popen(arguments, env=environment, stdout=subprocess.PIPE, text=True) as first:
+        first.stdout.readline()
+        with subprocess.Popen(arguments, stderr=subprocess.PIPE, text=True) as second:
+            line, begun = second.stderr.readline(), log.read_text().split()
+            first.kill()
+            second.communicate()
+    assert line.startswith("Waiting for another run") and begun == list("01234")
+    assert second.returncode == 0 and log.read_text().split() == list("012344567")
+    assert contents(output) == contents(reference)
+
+
 # Eight fits and two tables are each flushed and renamed; then eight parts are deleted.
 @pytest.mark.parametrize(
     ("owner", "name", "call"),
