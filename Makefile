@@ -30,8 +30,8 @@ pdf: pdf-programs $(VENV)/.with-pdf ## Set the whole book with LaTeX, as one PDF
 pdf-programs:
 	@$(PYTHON) -m tools.pdf.programs
 
-course: book ## Write both sets of notebooks to _build/course, and the archive for students
-	@ls -d _build/course/*/*.ipynb _build/html/lti-course.zip
+course: book ## Write both sets of notebooks to course/, and the archive for students
+	@ls -d course/*/*.ipynb _build/html/lti-course.zip
 
 slides: book ## Write the one lecture of the teaching guide to _build/slides.html
 	"$(BIN)/python" -m tools.slides
@@ -52,7 +52,7 @@ test-book: $(VENV)/.with-dev course slides ## Test the course, the slides and th
 # On a copy, because a notebook may write files beside itself.
 test-notebooks: $(VENV)/.with-dev course ## Run the instructor's notebooks under nbval
 	rm -rf _build/nbval
-	cp -R _build/course/instructor _build/nbval
+	cp -R course/instructor _build/nbval
 	$(PYTEST) --dist loadfile --nbval-lax --nbval-current-env _build/nbval
 
 test-install: $(VENV)/.with-dev course ## Install from a wheel, from git and from the archive
@@ -75,9 +75,9 @@ pins: $(VENV)/.with-dev ## Bring constraints.txt into line with pyproject.toml
 		--extra dev --extra lab --no-annotate --custom-compile-command "make pins" \
 		--output-file constraints.txt
 
-clean: ## Remove all that was built, but keep the environment and work saved in the course
+# An earlier release wrote the course to _build/course, where someone may have worked.
+clean: ## Remove all that was built, but keep the environment and the course
 	[ ! -d _build ] || find _build/ -mindepth 1 -maxdepth 1 ! -name course -exec rm -rf {} +
-	$(PYTHON) -m tools.saved_work _build/course
 	rm -rf dist .mypy_cache .pytest_cache .ruff_cache
 
 help: ## List these targets

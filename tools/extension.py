@@ -129,7 +129,8 @@ def write_notebooks(app: Sphinx, error: Exception | None) -> None:
     for name in app.env.collect_relations():  # in reading order
         if (notebook := execution.read_chapter(Path(app.env.doc2path(name)))) is not None:
             chapters[name] = cache.merge_match_into_notebook(notebook)[1]
-    folders = app.outdir.parent / "course", app.outdir
+    # People work in the course, so it stays out of _build, which `jupyter-book clean` empties.
+    folders = app.srcdir / "course", app.outdir
     for name, problem in course.write(chapters, _targets(app.env), *folders):
         LOGGER.warning(f"cannot be written as a notebook: {problem}", location=name)
 

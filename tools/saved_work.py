@@ -1,12 +1,7 @@
-"""Tell a course notebook as it was built from one that someone has worked in.
-
-``python -m tools.saved_work FOLDER`` deletes the former. It needs only the standard library, so
-that ``make clean`` works without an environment.
-"""
+"""Tell a course notebook as it was built from one that someone has worked in."""
 
 import hashlib
 import json
-import sys
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -36,13 +31,3 @@ def remove_untouched(course: Path) -> None:
             built, present = digests(path)
             if built == present:
                 path.unlink()
-
-
-if __name__ == "__main__":
-    course = Path(sys.argv[1])
-    remove_untouched(course)
-    for folder in (course / "student", course / "instructor", course, course.parent):
-        if folder.is_dir() and not any(folder.iterdir()):
-            folder.rmdir()
-    if course.exists():
-        print(f"Kept the work saved in {course}.")

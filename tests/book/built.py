@@ -21,8 +21,13 @@ def missing(reason):
     (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)(reason)
 
 
+def location(root, name):
+    """A build writes the course beside `_build`, and all else inside it."""
+    return root / name if name.startswith("course") else root / "_build" / name
+
+
 def built(name):
-    path = ROOT / "_build" / name
+    path = location(ROOT, name)
     if not path.exists():
-        missing(f"_build/{name} is missing: run `make book`")
+        missing(f"{path.relative_to(ROOT)} is missing: run `make book`")
     return path

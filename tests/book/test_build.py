@@ -12,6 +12,7 @@ from pathlib import Path
 
 import nbformat
 import pytest
+from built import location
 
 ROOT = Path(__file__).parents[2]
 TOC = """
@@ -23,6 +24,7 @@ parts:
   - numbered: 1
     chapters: [{file: book/second}]
 """
+JUPYTER_BOOK = "from jupyter_book.cli.main import main; main()"
 GLOSSARY = "```{glossary}\ndoubling\n  Adding a number to itself.\n```\n"
 # As on Windows, a build may count neither on Unix programs nor on UTF-8 as the default encoding.
 NOT_UNIX = {"PATH": "", "LC_ALL": "C", "PYTHONCOERCECLOCALE": "0", "PYTHONUTF8": "0"}
@@ -58,7 +60,7 @@ class Sample:
     def build(self):
         """Whether the build passed, the chapters that it executed, and its log."""
         done = subprocess.run(
-            [sys.executable, "-c", "from jupyter_book.cli.main import main; main()", "build", "."],
+            [sys.executable, "-c", JUPYTER_BOOK, "build", "."],
             cwd=self.folder,
             env=os.environ | NOT_UNIX | {"PYTHONPATH": str(self.folder)},
             capture_output=True,
@@ -68,7 +70,7 @@ class Sample:
         return done.returncode == 0, set(re.findall(r"[\d.]+ s  (\w+)\.md", log)), log
 
     def notebook(self, name):
-        return nbformat.read(self.folder / "_build" / name, 4)
+        return nbformat.read(location(self.folder, name), 4)
 
     def text(self, name):
         return "\n\n".join(cell.source for cell in self.notebook(name).cells)
@@ -219,7 +221,7 @@ def test_nbgrader_assigns_a_notebook_and_marks_a_right_and_a_wrong_submission(sa
 
 
 def test_a_prose_edit_executes_nothing_and_saved_work_survives_it_and_a_clean(sample):
-    folder = sample.folder / "_build/course/student"
+    folder = sample.folder / "course/student"
     answered, only_run = (
         sample.notebook(f"course/student/{n}.ipynb") for n in ("00_first", "01_second")
     )
@@ -240,10 +242,14 @@ def test_a_prose_edit_executes_nothing_and_saved_work_survives_it_and_a_clean(sa
     handed_out = (sample.kit() / "notebooks/00_first.ipynb").read_text("utf-8")
     assert "The sum is" in handed_out and "half = 1.5" not in handed_out
     assert "Remember" in sample.text("course/student/01_second.ipynb")
-    clean = ["make", "-f", ROOT / "Makefile", "clean", f"PYTHON={sys.executable}"]
+    earlier = sample.folder / "_build/course/student/00_first.ipynb"
+    sample.write(earlier, "work that was saved with release 805af5b")
+    subprocess.run(["make", "-f", ROOT / "Makefile", "clean"], cwd=sample.folder, check=True)
+    assert [path for path in (sample.folder / "_build").rglob("*") if path.is_file()] == [earlier]
+    clean = [sys.executable, "-c", JUPYTER_BOOK, "clean", "--all", "."]
     subprocess.run(clean, cwd=sample.folder, check=True)
-    left = (sample.folder / "_build").rglob("*")
-    assert {path: path.read_bytes() for path in left if path.is_file()} == work
+    assert not (sample.folder / "_build").exists()
+    assert {path: path.read_bytes() for path in work} == work
 
 
 def test_a_changed_result_table_executes_everything(sample):
