@@ -1,5 +1,6 @@
 """The expected Fisher information of a record, its limit and rank, and the excitation it needs."""
 
+from bisect import bisect_left
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -13,6 +14,7 @@ from scipy import linalg
 
 from lti_core._base.arguments import as_array, as_count, as_positive, as_signal, is_traced
 from lti_core._base.linalg import matmul, symmetrize
+from lti_core._canonical.forms import to_innovations
 from lti_core._likelihood.kalman import NO_DENSITY, filter_steps
 from lti_core._systems.state_space import StateSpace, Terms, as_covariance, check_system, stacked
 
@@ -161,9 +163,10 @@ def information_rate(
     if not all(np.isfinite(slope).all() for slope in (dM, dH, dW)):
         raise ValueError("build has no finite derivative at theta.")
     A, B = M[d_y:], H[d_y:]
-    P, R, J = _steady_filter(M, W)
+    R, J = _steady_filter(system)
     JM, JdM, JdH = J @ M, J @ dM, J @ dH
 
+    P = linalg.solve_discrete_lyapunov(JM[d_y:], J[d_y:] @ W @ J[d_y:].T)
     direct = dM @ P @ M.T + M @ P @ dM.mT + dW
     sources = J[d_y:] @ direct @ J[d_y:].T
     dP = np.stack([linalg.solve_discrete_lyapunov(JM[d_y:], source) for source in sources])
@@ -192,33 +195,22 @@ def information_rate(
     return symmetrize(np.einsum("iaja->ij", spread) + (shift.conj().T @ shift).real + dS @ dS.T / 2)
 
 
-def _steady_filter(M: np.ndarray, W: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The limits of ``P``, of ``R`` with ``S = R Rᵀ``, and of ``J = [[R⁻¹, 0], [-K, I]]``."""
-    n = M.shape[1]
-    d_y = len(M) - n
-    C, A = M[:d_y], M[d_y:]
-    radius = np.abs(np.linalg.eigvals(A)).max()
+def _steady_filter(system: StateSpace) -> tuple[np.ndarray, np.ndarray]:
+    """The limits of ``R`` with ``S = R Rᵀ``, and of ``J = [[R⁻¹, 0], [-K, I]]``."""
+    radius = np.abs(np.linalg.eigvals(system.A)).max()
     if radius >= 1:
         raise ValueError(
             f"The system at theta is not stable (a pole has modulus {radius:.6g}), "
             "so its information per sample has no finite limit."
         )
-    size = np.abs(W).max() or 1.0
-    V = W / size
-    try:
-        Sigma, Gamma, Omega = V[d_y:, d_y:], V[:d_y, :d_y], V[d_y:, :d_y]
-        P = size * linalg.solve_discrete_are(A.T, C.T, Sigma, Gamma, s=Omega)
-        joint = M @ P @ M.T + W
-        R = np.linalg.cholesky(joint[:d_y, :d_y])
-        K = np.linalg.solve(joint[:d_y, :d_y], joint[:d_y, d_y:]).T
-        if np.abs(np.linalg.eigvals(A - K @ C)).max() > 1 - 1e-7:
-            raise ValueError
-    except (ValueError, np.linalg.LinAlgError):
+    steady = jax.tree.map(np.asarray, to_innovations(system))
+    R, K = np.linalg.cholesky(steady.Gamma), np.linalg.solve(steady.Gamma, steady.Omega.T).T
+    if np.abs(np.linalg.eigvals(steady.A - K @ steady.C)).max() > 1 - 1e-7:
         raise ValueError(
             "The Kalman filter at theta has no stable steady state: "
             "the spectrum of the output noise is singular at some frequency."
-        ) from None
-    return P, R, np.block([[np.linalg.inv(R), np.zeros((d_y, n))], [-K, np.eye(n)]])
+        )
+    return R, np.block([[np.linalg.inv(R), np.zeros(K.T.shape)], [-K, np.eye(len(K))]])
 
 
 def information_rank(information: Any, tolerance: float = RANK_TOLERANCE) -> InformationRank:
@@ -295,12 +287,8 @@ def excitation_order(u: Any, max_order: int = 50, tolerance: float = 1e-3) -> in
     if inputs == 1:
         window = min(max(_LONG_WINDOW, limit), longest)
         return min(_window_rank(u, window, tolerance), limit)
-    low, high = 0, limit
-    while low < high:
-        middle = (low + high + 1) // 2
-        full = _window_rank(u, middle, tolerance) == middle * inputs
-        low, high = (middle, high) if full else (low, middle - 1)
-    return low
+    windows = range(1, limit + 1)
+    return bisect_left(windows, True, key=lambda d: _window_rank(u, d, tolerance) < d * inputs)
 
 
 def _window_rank(u: np.ndarray, window: int, tolerance: float) -> int:

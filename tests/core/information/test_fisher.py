@@ -168,10 +168,18 @@ def test_information_refuses(build, theta, u, error, message):
     ("theta", "u", "message"),
     [
         ([1.0, 1, 1, 1], LONG, "not stable"),
-        ([0.5, 1, 0, 0], LONG, "no stable steady state"),
+        ([0.5, 1, 0, 0], LONG, "an output is free of noise"),
         ([0.5, 1, 1, 1], None, "Describe the input"),
     ],
 )
 def test_rate_refuses(theta, u, message):
     with pytest.raises(ValueError, match=message):
         lti.information_rate(first_order, theta, u)
+
+
+def test_rate_refuses_noise_with_a_zero_on_the_unit_circle():
+    def differenced(theta):
+        return lti.StateSpace(theta[0], 1, 1, Sigma=1, Gamma=1, Omega=-1)
+
+    with pytest.raises(ValueError, match="no stable steady state|zero of the noise"):
+        lti.information_rate(differenced, [0.0], LONG)
