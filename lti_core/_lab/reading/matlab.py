@@ -5,10 +5,11 @@ import math
 import re
 import struct
 import zlib
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
+import scipy
 
 from lti_core._lab.reading.cells import Cell, Column, fold, unit_in_name
 from lti_core._lab.reading.limits import check_size, parsing
@@ -43,7 +44,7 @@ class MatlabFile:
 
     def __init__(self, data: bytes) -> None:
         load = _load_hdf5 if data[_HEADER - 4 : _HEADER] in _VERSION_7_3 else _load_classic
-        self._variables = dict(pair for named in load(data).items() for pair in _flatten(*named))
+        self._variables = _within((name, _flatten(value)) for name, value in load(data).items())
         self._caseless = {path.casefold(): value for path, value in self._variables.items()}
         self._arrays = {
             path: value.squeeze()
@@ -182,40 +183,42 @@ class MatlabFile:
         return contents
 
 
-class _Elements(NamedTuple):
-    """A struct array or a cell array, in MATLAB's order, with the brackets that index it."""
-
-    items: list[Any]
-    shape: tuple[int, ...]
-    brackets: str
-
-
 def _holds(value: Any, kinds: str) -> bool:
     return isinstance(value, np.ndarray) and value.dtype.kind in kinds
 
 
-def _flatten(path: str, value: Any) -> Iterator[tuple[str, Any]]:
-    """Every variable inside a value, under names such as ``run.Y(2).Data`` or ``runs{1}``."""
-    if isinstance(value, dict):
-        for name, field in value.items():
-            yield from _flatten(f"{path}.{name}", field)
-    elif not isinstance(value, _Elements):
-        yield path, value
-    elif value.brackets == "()" and len(value.items) == 1:
-        yield from _flatten(path, value.items[0])
-    elif (gathered := _gather(value.items, value.shape)) is not None:
-        yield from _flatten(path, gathered)
+def _flatten(value: Any) -> dict[str, Any]:
+    """Every variable inside a value, under the rest of its name: ``.Y(2).Data`` or ``{1}``."""
+    if scipy.sparse.issparse(value):
+        return {"": _SPARSE}
+    if isinstance(value, scipy.io.matlab.MatlabOpaque | scipy.io.matlab.MatlabFunction):
+        return {"": _OBJECT}
+    if not isinstance(value, np.ndarray) or not value.size or not value.dtype.hasobject:
+        return {"": np.empty(0) if value is None else value}
+    items = value.ravel("F")
+    if names := value.dtype.names:
+        elements = [_within((f".{n}", _flatten(item[n])) for n in names) for item in items]
+        if len(elements) == 1:
+            return elements[0]
     else:
-        for i, item in enumerate(value.items, start=1):
-            yield from _flatten(f"{path}{value.brackets[0]}{i}{value.brackets[1]}", item)
+        elements = [_flatten(item) for item in items]
+    # A log has one element for each sample, and each of its fields is a signal.
+    if all(element.keys() == elements[0].keys() for element in elements):
+        log = {name: _gather([e[name] for e in elements], value.shape) for name in elements[0]}
+        if all(signal is not None for signal in log.values()):
+            return log
+    left, right = ("(", ")") if names else ("{", "}")
+    return _within((f"{left}{i}{right}", element) for i, element in enumerate(elements, start=1))
+
+
+def _within(parts: Iterable[tuple[str, dict[str, Any]]]) -> dict[str, Any]:
+    """The variables of several parts, each under its part's name."""
+    return {name + rest: leaf for name, part in parts for rest, leaf in part.items()}
 
 
 def _gather(items: list[Any], shape: tuple[int, ...]) -> Any:
-    """Arrays from a log that has one element for each sample; ``None`` for anything else."""
-    if items and all(isinstance(item, dict) and item.keys() == items[0].keys() for item in items):
-        fields = {name: _gather([item[name] for item in items], shape) for name in items[0]}
-        return None if any(field is None for field in fields.values()) else fields
-    filled = [item for item in items if not isinstance(item, np.ndarray) or item.size]
+    """One array from the number or the text of each sample; ``None`` for anything else."""
+    filled = [item for item in items if isinstance(item, str) or item.size]
     if all(_holds(item, "biufc") and item.size == 1 for item in filled):
         numbers = [item.item() if item.size else np.nan for item in items]
         return np.reshape(numbers, shape, order="F")
@@ -225,15 +228,13 @@ def _gather(items: list[Any], shape: tuple[int, ...]) -> Any:
 
 
 def _load_classic(data: bytes) -> dict[str, Any]:
-    from scipy.io import loadmat
-
     with parsing(_DAMAGED):
         if data[_HEADER - 4 : _HEADER] in _VERSION_5:
             check_size(_unpacked_size(data), "bytes once unpacked")
         # Older SciPy calls every object "None", and keeps its name in a field.
         return {
-            value["s0"].item().decode() if _is_unnamed(name, value) else name: _from_scipy(value)
-            for name, value in loadmat(io.BytesIO(data)).items()
+            value["s0"].item().decode() if _is_unnamed(name, value) else name: value
+            for name, value in scipy.io.loadmat(io.BytesIO(data)).items()
             if not name.startswith("__")
         }
 
@@ -256,24 +257,6 @@ def _unpacked_size(data: bytes) -> int:
     return total
 
 
-def _from_scipy(value: Any) -> Any:
-    from scipy.io.matlab import MatlabFunction, MatlabOpaque
-    from scipy.sparse import issparse
-
-    if issparse(value):
-        return _SPARSE
-    if isinstance(value, MatlabOpaque | MatlabFunction):
-        return _OBJECT
-    if not isinstance(value, np.ndarray):
-        return np.empty(0)
-    if names := value.dtype.names:
-        items = [{name: _from_scipy(item[name]) for name in names} for item in value.ravel("F")]
-        return _Elements(items, value.shape, "()")
-    if value.dtype.kind == "O":
-        return _Elements([_from_scipy(item) for item in value.ravel("F")], value.shape, "{}")
-    return value
-
-
 def _load_hdf5(data: bytes) -> dict[str, Any]:
     import h5py
 
@@ -285,7 +268,7 @@ def _load_hdf5(data: bytes) -> dict[str, Any]:
 
 
 def _from_hdf5(node: Any) -> Any:
-    """HDF5 holds each array transposed, so its own order of elements is MATLAB's."""
+    """The value as SciPy gives it for earlier versions. HDF5 holds each array transposed."""
     import h5py
 
     kind = node.attrs.get("MATLAB_class", "")
@@ -297,14 +280,13 @@ def _from_hdf5(node: Any) -> Any:
     if kind in ("struct", "iddata") and isinstance(node, h5py.Group):
         fields = {name: _from_hdf5(field) for name, field in node.items()}
         # The fields of a struct array are lists of references, with no class of their own.
-        if not fields or any("MATLAB_class" in field.attrs for field in node.values()):
-            return fields
-        elements = zip(*(field.items for field in fields.values()), strict=True)
-        items = [dict(zip(fields, element, strict=True)) for element in elements]
-        return _Elements(items, next(iter(fields.values())).shape, "()")
+        single = any("MATLAB_class" in field.attrs for field in node.values())
+        columns = [np.fromiter([f], object) if single else f for f in fields.values()]
+        layout = [(name, object) for name in fields]
+        return np.rec.fromarrays(columns, layout) if fields else np.empty(0)
     if isinstance(node, h5py.Dataset) and h5py.check_ref_dtype(node.dtype):
-        items = [_from_hdf5(node.file[item]) for item in node[()].flat]
-        return _Elements(items, node.shape[::-1], "{}")
+        items = (_from_hdf5(node.file[item]) for item in node[()].flat)
+        return np.fromiter(items, object).reshape(node.shape).T
     if kind == "char":
         lines = node[()].T.astype("<u2")
         return np.array([line.tobytes().decode("utf-16-le", "replace") for line in lines])

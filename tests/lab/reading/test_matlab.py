@@ -123,6 +123,7 @@ SCOPE = {
     "signals": structs({"values": U > 0, "label": "in"}, {"values": Y[None, None], "label": ""}),
 }
 LOG = structs(*({"t": t, "u": u, "y": y if y == y else [], "note": "ok"} for t, u, y in MATRIX))
+NESTED_LOG = cells(*({"t": t, "io": {"u": u, "y": y}} for t, u, y in MATRIX))
 
 
 @pytest.mark.parametrize("version", ["6", "7", "7.3"])
@@ -141,6 +142,7 @@ LOG = structs(*({"t": t, "u": u, "y": y if y == y else [], "note": "ok"} for t, 
         ({"out": SCOPE}, ("in", "signals(2).values", "time"), "out.signals(2).values"),
         ({"runs": cells(T, VECTORS, "x")}, ("u", "y", "runs{1}"), "runs{2}.y"),
         ({"log": LOG}, ("u", "y", "t"), "log.y"),
+        ({"log": NESTED_LOG}, ("u", "y", "t"), "log.io.y"),
     ],
 )
 def test_structs_and_cells(read, variables, keys, name, version):
