@@ -47,6 +47,7 @@ from ._likelihood.kalman import (
 )
 from ._models.canonical import CanonicalModel as CanonicalModel
 from ._models.model import Model as Model, StandardModel as StandardModel
+from ._posterior.nominal import Nominal as Nominal
 from ._posterior.posterior import Posterior as Posterior
 from ._posterior.verdict import Diagnostics as Diagnostics, FitWarning as FitWarning
 from ._samplers.sample import sample as sample

@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
@@ -13,7 +13,7 @@ import numpy as np
 from lti_core._base.arguments import as_count
 from lti_core._base.convergence import bulk_ess, r_hat
 from lti_core._likelihood import batch_filter
-from lti_core._posterior import files, overview
+from lti_core._posterior import export, files, overview
 from lti_core._posterior.diagnosis import Assumptions, diagnose
 from lti_core._posterior.overview import Labels
 from lti_core._posterior.result import Plants, Result
@@ -68,6 +68,8 @@ class Posterior(Result):
     """
     assumptions: Assumptions = Assumptions()
     names: Labels | None = None
+    # Whether ``identify`` chose the model, and not the caller.
+    chosen: bool = False
     # What reaches the verdict. That of ``fit`` also looks for the causes of a poor fit.
     judge: Callable[["Posterior"], Diagnostics] = diagnose
     # A verdict already reached. It is dropped if it was reached on other draws or data.
@@ -83,6 +85,14 @@ class Posterior(Result):
 
     def _with_verdict(self, diagnostics: Diagnostics) -> Self:
         return replace(self, judged=_Judged(diagnostics, self._subject()))
+
+    def _chosen_under(self, parent: Diagnostics) -> Self:
+        """As ``best``: with the problems and notes of its parent, and its own R-hat and ESS."""
+        draws = self._stacked(list(self.parameters.values()))
+        draws, own = draws[..., np.ptp(draws, axis=(0, 1)) > 0], parent
+        if draws.shape[1] >= 4:  # R-hat halves each chain
+            own = replace(parent, r_hat=float(r_hat(draws).max()), ess=float(bulk_ess(draws).min()))
+        return replace(self, chosen=True)._with_verdict(own)
 
     def __len__(self) -> int:
         return len(self.systems.A)
@@ -200,6 +210,10 @@ class Posterior(Result):
             continuous: Give the continuous-time system whose sampling with a zero-order hold
                 is this draw, with frequencies below ``π / dt``. A pole at 0 or on the negative
                 real axis has no such counterpart, and raises a ``ValueError``.
+                The ``best`` of ``identify`` always has one. Its fast or negative poles, its
+                unmodelled dynamics, and delays that differ between outputs are approximated, if
+                an exact match at the samples would swing between them. The gain and the other
+                poles stay exact. For one model of low order, see ``nominal``.
             pade: No finite continuous-time system is an exact delay, so with a delay this must
                 be given: the order of a Padé approximation (at most 10), or 0 to leave it out.
         """
@@ -210,7 +224,7 @@ class Posterior(Result):
 
     def to_control(self, draw: int, continuous: bool = False, *, pade: int | None = None) -> Any:
         """One draw as a python-control ``StateSpace``; the arguments are those of ``to_scipy``."""
-        control = files.python_control()
+        control = export.python_control()
         return control.ss(*self._exported(draw, continuous, pade), 0 if continuous else self.dt)
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -220,10 +234,11 @@ class Posterior(Result):
         """
         files.write_posterior(self, path)
 
-    def _exported(self, draw: int, continuous: bool, pade: int | None) -> files.Matrices:
+    def _exported(self, draw: int, continuous: bool, pade: int | None) -> export.Matrices:
         draw = as_count("draw", draw, minimum=-len(self), maximum=len(self) - 1)
         matrices = [matrix[draw] for matrix in self._matrices()]
-        return files.with_delay(matrices, self.delay, self.dt, continuous, pade)
+        order = self._order if self.chosen else None
+        return export.with_delay(matrices, self.delay, self.dt, continuous, pade, order)
 
     @property
     def _order(self) -> int:
@@ -267,25 +282,35 @@ class Posterior(Result):
     def _usual_order(self) -> int:
         return self.systems.order
 
-    def _page(self) -> overview.Page:
+    def _title(self) -> str:
+        labels, signals = self.labels, ""
+        if labels[:2] != Labels.numbered(self.systems.inputs, self.systems.outputs)[:2]:
+            signals = " to ".join(", ".join(side) for side in labels[:2] if side) + "; "
         delays = f"delay {', '.join(map(str, self.delay))}" if self.delay else "no input"
-        title = (
-            f"Posterior: order {self._order}, {delays}, dt {self.dt:g}; "
+        dt = f"{self.dt:g} {labels.time_unit}".strip()
+        return (
+            f"Posterior: {signals}order {self._order}, {delays}, dt {dt}; "
             f"{self.chains} × {len(self) // self.chains} draws"
         )
-        rows, gains, labels = {}, self.dc_gain(), self.labels
+
+    def _page(self) -> overview.Page:
+        rows, gains, labels, time = [], self.dc_gain(), self.labels, self.labels.time_unit
         for j, i in np.ndindex(gains.shape[1:]):
             path = f", {labels.pair(j, i)}" if gains[0].size > 1 else ""
+            unit = labels.gain_unit(j, i)
             if np.isinf(gains[0, j, i]):
-                rows[f"rate{path}"] = self.parameters["rate"][:, j, i]
+                per_time = f"{unit} per {time}" if unit and time else ""
+                rows.append((f"rate{path}", per_time, self.parameters["rate"][:, j, i]))
             else:
-                rows[f"gain{path}"] = gains[:, j, i]
-        rows |= overview.pole_times(self.poles(), self.dt)
+                rows.append((f"gain{path}", unit, gains[:, j, i]))
+        rows += [(name, time, v) for name, v in overview.pole_times(self.poles(), self.dt).items()]
         sensors = np.sqrt(np.asarray(self.systems.Gamma).diagonal(0, 1, 2))
         spreads = self.parameters.get("noise_sd", sensors) if any(self.extra_states) else sensors
-        for name, sd in zip(labels.outputs, spreads.T, strict=True):
-            rows["noise sd" if len(labels.outputs) == 1 else f"noise sd, {name}"] = sd
-        return overview.Page(title, rows, [], self.diagnostics)
+        for name, unit, sd in zip(labels.outputs, labels.output_units, spreads.T, strict=True):
+            rows.append(("noise sd" if len(labels.outputs) == 1 else f"noise sd, {name}", unit, sd))
+        figures = {f"{name} ({unit})" if unit else name: values for name, unit, values in rows}
+        by_nuts = "diverging" in self.statistics
+        return overview.Page(self._title(), figures, [], self.diagnostics, by_nuts)
 
     def _frequency_response(self, angles: np.ndarray) -> np.ndarray:
         matrices = self._matrices()
@@ -301,33 +326,47 @@ class Posterior(Result):
         response = np.empty((len(self), count, *self.systems.D.shape[1:]))
         for i, lag in enumerate(self.delay):
             pulse = np.outer(np.eye(len(self.delay))[i], np.arange(count) == lag)
-            response[..., i] = _finite(batch_filter.noise_free, self._models, pulse[None])
+            response[..., i] = self._noise_free(pulse)
         return response
 
     def _simulate(self, u: np.ndarray) -> np.ndarray:
-        drive = self._drive(u, self.input_level).T[None]
-        return _finite(batch_filter.noise_free, self._models, drive) + self.output_level[:, None]
+        return self._noise_free(self._drive(u, self.input_level).T) + self.output_level[:, None]
 
     def _predict(self, u: np.ndarray, y: np.ndarray) -> np.ndarray:
-        first, drive = self._first_row(y), self._drive(u, u[0]).T[None]
-        means = _finite(lambda: batch_filter.one_step(self._models, drive, y.T[None], first)[0])
-        means[:, :first] = self.output_level[:, None]
-        return means
+        means, first = np.empty((len(self), *y.T.shape), order="F"), max(self.delay, default=0)
+        means[:, :, :first] = self.output_level[:, :, None]
+        with np.errstate(all="ignore"):
+            for outputs, models, drive, seen in self._parts(u, y):
+                for block in batch_filter.blocks(models, drive, seen):
+                    means[:, :, first:][:, outputs, block.rows] = block.means
+        return _finite(means)
 
     def _forecast(
         self, u: np.ndarray, y: np.ndarray, future_u: np.ndarray, rng: np.random.Generator
     ) -> np.ndarray:
-        first, drive = self._first_row(y), self._drive(np.vstack([u, future_u]), u[0]).T[None]
-        return _finite(batch_filter.forecast, self._models, drive, y.T[None], rng, first)
+        paths = np.empty((len(self), y.shape[1], len(future_u)))
+        with np.errstate(all="ignore"):
+            for outputs, models, drive, seen in self._parts(np.vstack([u, future_u]), y):
+                paths[:, outputs] = batch_filter.forecast(models, drive, seen, rng)
+        return _finite(paths)
 
     @property
     def _models(self) -> batch_filter.Models:
         return batch_filter.as_models(self.systems, self.output_level)
 
-    def _first_row(self, y: np.ndarray) -> int:
-        if len(y) <= max(self.delay, default=0):
+    def _parts(
+        self, u: np.ndarray, y: np.ndarray
+    ) -> Iterator[tuple[np.ndarray, batch_filter.Models, np.ndarray, np.ndarray]]:
+        """Independent outputs, each with its model, input and readings from the delay's end on."""
+        if len(y) <= (first := max(self.delay, default=0)):
             raise ValueError(f"y has {len(y)} samples, but needs more than the delay {self.delay}.")
-        return max(self.delay, default=0)
+        drive = self._drive(u, u[0])[first:].T[None]
+        for outputs, models, inputs in batch_filter.parts(self._models, drive):
+            yield outputs, models, inputs, y[first:, outputs].T[None]
+
+    def _noise_free(self, drive: np.ndarray) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            return _finite(batch_filter.noise_free(self._models, drive[None]))
 
     def _drive(self, u: np.ndarray, before: np.ndarray) -> np.ndarray:
         return batch_filter.delayed(u, self.delay, before) - self.input_level if u.size else u
@@ -340,12 +379,10 @@ def warned(posterior: Posterior) -> Posterior:
     return posterior._with_verdict(posterior.diagnostics)
 
 
-def _finite(respond: Callable[..., np.ndarray], *arguments: Any) -> np.ndarray:
+def _finite(response: np.ndarray) -> np.ndarray:
     """What a filter gives, as ``(draws, rows, d_y)``, unless it overflows."""
-    with np.errstate(all="ignore"):
-        response = respond(*arguments).mT
     if not np.isfinite(response).all():
         raise OverflowError(
             "The response is not finite: some draws are unstable, or predict an output exactly."
         )
-    return response
+    return response.mT

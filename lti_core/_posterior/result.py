@@ -7,6 +7,7 @@ import numpy as np
 
 from lti_core._base import arguments
 from lti_core._base.arguments import Seed
+from lti_core._posterior.nominal import HIGHEST_ORDER, Nominal, fitted
 from lti_core._posterior.overview import Labels, Printable
 from lti_core._posterior.verdict import Diagnostics
 from lti_core._systems.state_space import StateSpace
@@ -90,6 +91,35 @@ class Result(Printable):
         (u, y), future_u = self._as_record(u, y), self._as_inputs("future_u", future_u)
         self._check_room(len(future_u))
         return self._forecast(u, y, future_u, arguments.as_generator(seed))
+
+    def nominal(self, order: int | None = None, input: int = 0, output: int = 0) -> Nominal:
+        """One low-order transfer function in continuous time, with an exact dead time.
+
+        It is fitted by least squares to the median step response of the draws, until that has
+        settled, or grown twentyfold if the plant is unstable. The input is taken to be held between
+        samples. A model is *close* if, at every time compared, its gap to the median is at most
+        1.5 times that of the 90 % band's edge, or 2 % of the largest value. It has no error bars
+        of its own: for a risk or an interval, use the draws.
+
+        Args:
+            order: The number of poles, an integrator included; at most 6. ``None`` takes the lowest
+                that is close. Either way it has the fewest zeros that make it close. If no model is
+                close, you get the nearest, and its printout says so.
+            input: The position of the input.
+            output: The position of the output.
+
+        Raises:
+            ValueError: If there is no input, or the record does not determine this path.
+        """
+        inputs, outputs = map(len, self.labels[:2])
+        if not inputs:
+            raise ValueError("This model has no input, so it has no transfer function.")
+        input = arguments.as_count("input", input, minimum=0, maximum=inputs - 1)
+        output = arguments.as_count("output", output, minimum=0, maximum=outputs - 1)
+        self._check_determined(output, input)
+        if order is not None:
+            order = arguments.as_count("order", order, minimum=0, maximum=HIGHEST_ORDER)
+        return fitted(self, order, input, output)
 
     def _as_inputs(self, name: str, u: Any) -> np.ndarray:
         """``(T, d_u)``. Where there is no input, a number of samples stands for it."""

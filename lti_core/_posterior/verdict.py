@@ -10,6 +10,7 @@ import numpy as np
 from lti_core._base.convergence import RIVAL_MASS, Mixing, thresholds, too_many_divergences
 
 _LEAST_ESS, _MOST_NAMED = 100, 8
+_NOT_CONVERGED, _IN_DOUBT = "The chains have not converged", "The chains may not have converged"
 
 
 class FitWarning(UserWarning):
@@ -64,8 +65,16 @@ class Diagnostics:
         return [*self.problems, *(f"Note: {note}" for note in self.notes)]
 
     @property
-    def _figures(self) -> str:
-        return f"R-hat {self.r_hat:.3f}, ESS {self.ess:.0f}, divergences {self.divergences}"
+    def _unconverged(self) -> list[str]:
+        """The problems that deny convergence. A saved verdict keeps only their words."""
+        return [text for text in self.problems if text.startswith((_NOT_CONVERGED, _IN_DOUBT))]
+
+    def _figures(self, by_nuts: bool = False) -> str:
+        """Only NUTS can diverge, so of any other sampler a count of zero says nothing."""
+        figures = f"R-hat {self.r_hat:.3f}, ESS {self.ess:.0f}"
+        if by_nuts or self.divergences:
+            figures += f", divergences {self.divergences}"
+        return figures
 
     @property
     def _bullets(self) -> list[str]:
@@ -75,7 +84,7 @@ class Diagnostics:
     def __repr__(self) -> str:
         count = len(self.problems)
         verdict = f"{count or 'No'} problem{'' if count == 1 else 's'} found"
-        return "\n".join([f"{verdict} ({self._figures}).", *self._bullets])
+        return "\n".join([f"{verdict} ({self._figures()}).", *self._bullets])
 
 
 def verdict(findings: Sequence[Finding], sampling: Sampling) -> Diagnostics:
@@ -118,7 +127,7 @@ def _mixing_problem(sampling: Sampling, remedy: str) -> str | None:
     figures = f"R-hat is {r_hat:.3f}, and {total} draws are worth {bulk_ess:.0f} independent ones"
     if sampling.stopped_after is not None:
         return (
-            f"The chains {'may not have' if mixed else 'have not'} converged: the sampler stopped "
+            f"{_IN_DOUBT if mixed else _NOT_CONVERGED}: the sampler stopped "
             f"at its budget of {sampling.stopped_after:g} seconds. {figures}. {remedy} a larger "
             "max_seconds."
         )
@@ -130,7 +139,7 @@ def _mixing_problem(sampling: Sampling, remedy: str) -> str | None:
                 f"on them; the impulse response has R-hat {invariant.r_hat:.3f} and ESS "
                 f"{invariant.bulk_ess:.0f}. Try a CanonicalModel."
             )
-        return f"The chains have not converged: {figures}. {advice}"
+        return f"{_NOT_CONVERGED}: {figures}. {advice}"
     if bulk_ess < _LEAST_ESS:
         return (
             f"There are too few draws to trust an interval or to judge convergence: {total} "

@@ -8,8 +8,9 @@ import numpy as np
 from scipy import special
 
 from lti_core._base.arguments import as_count, as_positive, as_switch
-from lti_core._posterior.files import python_control
+from lti_core._posterior.export import python_control
 from lti_core._posterior.overview import Labels, Page, Printable
+from lti_core._posterior.posterior import Posterior
 from lti_core._posterior.result import Result, check_result
 from lti_core._posterior.verdict import Diagnostics, FitWarning
 from lti_core.design import _pid_nyquist as nyquist
@@ -30,7 +31,7 @@ class Controller(Printable):
     """
 
     Kc: float
-    """The gain, in units of input for each unit of output; negative for direct action."""
+    """The gain, in units of input for each unit of output; negative if it acts as a cooler does."""
     Ti: float
     """The integral time, in the unit of ``dt``."""
     Td: float
@@ -60,7 +61,8 @@ class Controller(Printable):
         return self.Kc * law
 
     def _page(self) -> Page:
-        (u,), (y,), (u_unit,), (y_unit,), time = self._labels
+        u, y = self._labels.input(0), self._labels.output(0)
+        *_, (u_unit,), (y_unit,), time = self._labels
         unit = f" {u_unit} per {y_unit}" if u_unit and y_unit else ""
         times = {"Ti": self.Ti, "Td": self.Td, "dt": self.dt}
         listed = ", ".join(f"{name} = {t:.3g} {time}".strip() for name, t in times.items() if t)
@@ -69,12 +71,14 @@ class Controller(Printable):
             "gain margin": self.gain_margin,
             "phase margin (degrees)": self.phase_margin,
         }
-        action, move = ("Reverse", "falls") if self.Kc > 0 else ("Direct", "rises")
+        # Makers disagree on which of the two is "direct" and which "reverse" action.
+        move = "raises" if self.Kc > 0 else "lowers"
         parallel = f"Kp = {self.Kc:.3g}, Ki = {self.Kc / self.Ti:.3g}"
         if self.Td:
             parallel += f", Kd = {self.Kc * self.Td:.3g}, with a filter of {self.Td / FILTER:.3g}"
         paragraphs = [
-            f"{action} acting: {u} {move} as {y} rises. In parallel form, {parallel}.",
+            f"The error is the set point minus {y}, so the controller {move} {u} when {y} is too "
+            f"low. In parallel form, {parallel}.",
             f"Unstable in {np.isinf(self.sensitivity).sum()} of {len(self.sensitivity):,} draws "
             f"not used for tuning: a risk of {self.risk:.2%}, and below {self.risk_bound:.2%} "
             "with 95% confidence.",
@@ -100,7 +104,8 @@ def pid(
 ) -> Controller:
     """Tune a PI or PID loop on the draws, for a stated risk that it is unstable.
 
-    It seeks the most integral action, ``|Kc| / Ti``, which rejects a load best. The first half
+    It seeks the most integral action, ``|Kc| / Ti``, which rejects a load best. ``Ti`` is at
+    least one sample, and an eighth of the period at which the plant lags by 180°. The first half
     of the draws tunes, and spends half of the risk that it could avoid. The second half checks:
     if more than ``risk`` of them are unstable, the tuning is made stricter, at most twice. The
     controller reads the output before it moves the input, so feedthrough with no delay reaches it
@@ -122,9 +127,12 @@ def pid(
             inputs stay still, so the risk does not hold once a second loop is closed.
 
     Raises:
-        ValueError: If no setting meets the request, or the draws are too few to check it.
+        ValueError: If the record does not determine the plant, the chains of ``identify`` have not
+            converged, no setting meets the request, or the draws are too few to check it.
     """
     check_result("result", result)
+    output, input = _as_pair(result, pair)
+    result._check_determined(output, input)
     if (risk := as_positive("risk", risk)) > 0.5:
         raise ValueError(f"risk is a probability of at most 0.5, such as 0.01, not {risk:g}.")
     if not 1.1 <= (sensitivity := as_positive("sensitivity", sensitivity)) <= 10:
@@ -133,8 +141,10 @@ def pid(
     if sign not in (None, 1, -1) or isinstance(sign, bool):
         raise ValueError(f"sign must be 1, -1 or None, not {sign!r}.")
     limit = np.inf if max_gain is None else as_positive("max_gain", max_gain)
-    curves, labels = _curves(result._thinned(2 * _MOST_DRAWS), pair)
     verdict = result.diagnostics
+    if verdict._unconverged and (not isinstance(result, Posterior) or result.chosen):
+        raise ValueError(f"No risk can be stated from these draws. {verdict._unconverged[0]}")
+    curves = nyquist.curves(result._thinned(2 * _MOST_DRAWS)._plants(output), input)
     # The halves share no chain, or for identify no group of chains, unless their number is odd.
     first = np.arange(len(curves.sign)) < len(curves.sign) // 2
     possible = (curves.sign == sign) | (sign is None)
@@ -175,7 +185,7 @@ def pid(
                 gain_margin=gain_margins,
                 phase_margin=phase_margins,
                 _slowdown=(tuned(count) or found).action / found.action,
-                _labels=labels,
+                _labels=result.labels.path(output, input),
                 _diagnostics=verdict,
             )
     doubt = 1 - max(np.mean(curves.sign[possible] > 0), np.mean(curves.sign[possible] < 0))
@@ -194,8 +204,8 @@ def pid(
     )
 
 
-def _curves(result: Result, pair: Any) -> tuple[nyquist.Curves, Labels]:
-    """Each draw's path from one input to one output, and the names of those two."""
+def _as_pair(result: Result, pair: Any) -> tuple[int, int]:
+    """The positions of the loop's output and input."""
     d_u, d_y = (signal.shape[1] for signal in result.records[0])
     if not d_u:
         raise ValueError("This model has no input, so there is nothing for a controller to move.")
@@ -207,6 +217,4 @@ def _curves(result: Result, pair: Any) -> tuple[nyquist.Curves, Labels]:
         )
     i = as_count("The output in pair", pair[0], minimum=0, maximum=d_y - 1)
     j = as_count("The input in pair", pair[1], minimum=0, maximum=d_u - 1)
-    names, curves = result.labels, nyquist.curves(result._plants(i), j)
-    sides = (names.inputs[j],), (names.outputs[i],), (names.input_units[j],)
-    return curves, Labels(*sides, (names.output_units[i],), names.time_unit)
+    return i, j

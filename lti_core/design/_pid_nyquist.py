@@ -178,7 +178,7 @@ def margins(loop: Curves) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 # The derivative is filtered with a time constant of Td / FILTER.
 FILTER = 10
-_INTEGRAL_TIMES = np.geomspace(0.1, 1e5, 25).tolist()
+_INTEGRAL_TIMES = np.geomspace(1, 1e5, 21).tolist()
 # Td / Ti. Beyond a quarter the zeros are complex, and the controller becomes a fragile notch.
 _RATIOS = (0.0, 1 / 16, 1 / 8, 1 / 4)
 _LOG_GAINS = np.arange(-40, 40, 0.01)
@@ -204,6 +204,20 @@ class Settings(NamedTuple):
         return plants.times(self.Kc * shape)
 
 
+def _shortest_integral_time(plants: Curves, sign: float) -> float:
+    """An eighth of the median ultimate period, at which a plant lags by 180°; at least a sample.
+
+    A pure dead time is best served by about a sixth. A shorter time is all but pure integral
+    action, at a ``Kc`` so small that most controllers cannot be set to it.
+    """
+    level = np.ceil(plants.turns - (0.5 if sign > 0 else 0))
+    k = _passes(plants, level)
+    k = k[(level[k + 1] < level[k]) & (plants.place[k] > 0)]
+    angles = np.full(len(plants.sign), np.pi)
+    np.minimum.at(angles, plants.owners(k), ANGLES[plants.place[k + 1]])
+    return max(float(2 * np.pi / np.median(angles) / 8), 1.0)
+
+
 def tuner(
     every: Curves, peak: float, derivative: bool = False, max_gain: float = np.inf
 ) -> Callable[[float], Settings | None]:
@@ -217,6 +231,7 @@ def tuner(
     few = every.take(np.isin(np.arange(count), picks))
     sign = 1.0 if every.sign.sum() >= 0 else -1.0
     gains = _LOG_GAINS - np.median(few.size)  # whatever the units
+    shortest = _shortest_integral_time(few, sign)
 
     @cache
     def with_margins(shape: Settings) -> np.ndarray:
@@ -238,7 +253,9 @@ def tuner(
         return faulty(gains, crossings(shape.loop(every)))
 
     def improved(best: Settings, times: Iterable[float], ratio: float, most: float) -> Settings:
-        shapes = [Settings(sign, Ti, ratio * Ti) for Ti in times]
+        shapes = [
+            Settings(sign, Ti, ratio * Ti) for Ti in sorted({max(t, shortest) for t in times})
+        ]
         # Only a shape that could win is worth trying on every plant.
         for shape in sorted(shapes, key=action, reverse=True):
             if action(shape) <= best.action:
@@ -252,7 +269,7 @@ def tuner(
         for ratio in _RATIOS if derivative else _RATIOS[:1]:
             best = improved(Settings(0.0, 1.0, 0.0), _INTEGRAL_TIMES, ratio, most)
             for factor in (1.33, 1.15, 1.07, 1.035):
-                best = improved(best, (max(best.Ti / factor, 0.1), best.Ti * factor), ratio, most)
+                best = improved(best, (best.Ti / factor, best.Ti * factor), ratio, most)
             winners.append(best)
         best = max(winners, key=lambda settings: settings.action)
         return best if best.Kc else None

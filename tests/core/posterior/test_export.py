@@ -1,4 +1,5 @@
 import sys
+from dataclasses import replace
 from unittest import mock
 
 import control
@@ -115,6 +116,40 @@ def test_poles_without_a_continuous_counterpart_are_explained(A, message):
 def test_the_delay_is_never_dropped_unasked(options, message):
     with pytest.raises(ValueError, match=message):
         resonant(delay=(3,), dt=0.5).to_control(0, **options)
+
+
+def chain(poles):
+    """All-pass sections in series, whose states are orthonormal like those of identify."""
+    A, passed = np.zeros((len(poles), len(poles) + 1)), np.eye(len(poles) + 1)[-1]
+    for k, pole in enumerate(poles):
+        own, root = np.eye(len(passed))[k], np.sqrt(1 - pole**2)
+        A[k], passed = pole * own + root * passed, root * own - pole * passed
+    return A[:, :-1].T, A[:, -1]
+
+
+@pytest.mark.parametrize(
+    ("poles", "fillers", "exact"),
+    [
+        ([0.9, 0.01], 0, True),
+        ([0.9, -0.4], 0, False),
+        ([0.9, 0.02, 0.03, 0.01], 0, False),
+        ([0.9, *[0.05] * 8], 8, False),
+        ([0.9, 0, 0, 0], 3, False),
+        ([-0.1, 0, 0, 0], 3, False),
+    ],
+)
+def test_a_model_that_identify_chose_is_tame_between_the_samples(poles, fillers, exact):
+    A, C = chain(poles)
+    B = np.r_[1, np.full(len(poles) - 1, 0.3 if poles[0] > 0 else 1)]
+    posterior = around(lti.StateSpace(A, B, C), dt=9.0, spread=0)
+    posterior = replace(posterior, extra_states=(fillers, 0), chosen=True)
+    smooth, samples = posterior.to_control(0, True), posterior.markov_parameters(31)[0].cumsum()
+    fine, size = control.step_response(smooth, np.arange(241) * 9 / 8).outputs, samples.max()
+    assert_allclose(fine[::8], samples, atol=(1e-9 if exact else 0.03) * size)
+    assert_allclose(fine, np.interp(np.arange(241) / 8, range(31), samples), atol=0.1 * size)
+    assert smooth.dcgain() == pytest.approx(posterior.dc_gain().mean())
+    assert smooth.poles().real.max() < 0
+    assert poles[0] < 0 or np.isclose(smooth.poles(), np.log(0.9) / 9).any()
 
 
 def test_python_control_is_optional(monkeypatch):

@@ -9,6 +9,8 @@ from posteriors import around, judged, resonant, two_by_two
 from scipy import linalg, signal, stats
 
 import lti_core as lti
+from lti_core._posterior.overview import Labels, Page, pole_times
+from lti_core._systems.invariants import largest_first
 
 
 @pytest.fixture(scope="module")
@@ -182,8 +184,57 @@ def test_the_view_gives_gain_poles_noise_and_verdict():
 def test_the_view_copes_with_odd_poles_and_narrow_intervals():
     odd = around(lti.StateSpace(np.diag([1.2, -0.5, 0]), [1, 1, 1], [1, 1, 1]))
     lines = repr(odd).splitlines()
-    assert lines[3].endswith("inf") and "(negative)" in lines[4] and lines[5].endswith(" 0")
+    assert lines[3].startswith("doubling time, pole 0")
+    assert float(lines[3].split()[-3]) == pytest.approx(np.log(2) / np.log(1.2), rel=0.05)
+    assert "(negative)" in lines[4] and lines[5].endswith(" 0")
     assert len(set(repr(resonant(spread=1e-7)).splitlines()[2].split())) == 4
+
+
+def test_a_row_follows_one_mode_though_the_moduli_swap():
+    rng = np.random.default_rng(0)
+    radii = 0.98 + 1e-3 * rng.normal(size=(400, 3))
+    pairs = radii[:, :2] * np.exp(2j * np.pi / np.array([8, 20]))
+    poles = largest_first(np.column_stack([pairs, pairs.conj(), radii[:, 2], np.full(400, 0.5)]))
+    rows = pole_times(poles, 1.0)
+    assert_allclose(rows.pop("time constant, pole 5"), 1 / np.log(2))
+    assert_allclose([rows.pop(f"period, pair {name}") for name in "bc"], [[20] * 400, [8] * 400])
+    assert list(rows) == ["time constant, pole a", "time constant, pair b", "time constant, pair c"]
+    assert_allclose(np.transpose(list(rows.values())), -1 / np.log(radii[:, ::-1]))
+
+
+def test_the_view_has_names_and_units_and_counts_divergences_only_for_nuts():
+    names = Labels(("heat",), ("oven",), ("W",), ("K",), "s")
+    named = replace(resonant(), names=names)._with_verdict(lti.Diagnostics((), 1.0, 900.0, 0))
+    for text in ("heat to oven; order 2", "gain (K per W)", "and 1 (s)", "sd (K)", "divergences 0"):
+        assert text in repr(named)
+    assert "divergences" not in repr(replace(named, statistics={})._with_verdict(named.diagnostics))
+
+
+def test_a_withheld_figure_spans_the_columns():
+    verdict = lti.Diagnostics((), 1.0, 900.0, 0)
+    page = Page("Title", {"gain": None, "noise sd": np.ones(5)}, [], verdict)
+    _, head, withheld, shown, _ = page.as_text().splitlines()
+    assert withheld.split(None, 1) == ["gain", "not determined"]
+    assert len(head) == len(withheld) == len(shown)
+    assert '<td colspan="3">not determined</td>' in page.as_html()
+    assert "not determined" in page._replace(figures={"gain": None}).as_text()
+
+
+@pytest.mark.filterwarnings("ignore::FutureWarning")
+def test_a_chosen_model_has_its_own_mixing_and_its_parents_findings(tmp_path):
+    import arviz as az
+
+    parent = lti.Diagnostics(("Odd.",), 1.0, 1e4, 0, ("Note.",))
+    best = resonant(draws=400)._chosen_under(parent)
+    own, draws = best.diagnostics, best.parameters
+    moving = map(best.by_chain, (draws["offset"][:, 0], draws["B"][:, 1, 0], draws["Gamma_scale"]))
+    r_hats, sizes = zip(*((float(az.rhat(x)), float(az.ess(x))) for x in moving), strict=True)
+    assert own.r_hat == pytest.approx(max(r_hats)) and own.ess == pytest.approx(
+        min(sizes), rel=0.05
+    )
+    assert (own.problems, own.notes) == (parent.problems, parent.notes)
+    best.save(tmp_path / "best.nc")
+    assert lti.load(tmp_path / "best.nc").chosen
 
 
 @pytest.mark.parametrize(

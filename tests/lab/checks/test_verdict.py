@@ -112,7 +112,7 @@ def test_the_core_notices_a_model_that_does_not_fit():
 
 def test_the_verdict_reads_as_text():
     good, bad = lti.Diagnostics((), 1.0012, 3210.4, 0), lti.Diagnostics(("Oh. " * 40,), 1.2, 7, 3)
-    assert repr(good) == "No problems found (R-hat 1.001, ESS 3210, divergences 0)."
+    assert repr(good) == "No problems found (R-hat 1.001, ESS 3210)."
     head, *lines = str(bad).splitlines()
     assert head == "1 problem found (R-hat 1.200, ESS 7, divergences 3)." and not bad.ok
     assert lines[0].startswith("- Oh.") and len(lines) == 2

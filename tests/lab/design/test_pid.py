@@ -13,7 +13,9 @@ from posteriors import around, judged, two_by_two
 from scipy import stats
 
 import lti_core as lti
+from lti_core._base.convergence import Mixing
 from lti_core._lab.averaging.results.assembly import assembled
+from lti_core._posterior.verdict import Sampling, verdict
 
 LAGS = lti.StateSpace([[0.9, 0], [0.2, 0.8]], [0.2, 0], [0, 1])
 INTEGRATING = lti.StateSpace([[0.7, 0], [0.1, 1]], [0.3, 0], [0, 1])
@@ -115,7 +117,7 @@ def test_units_and_sign_change_only_the_units_and_sign_of_the_settings(units):
     plain = lti.design.pid(with_gains(scattered(0.1)))
     other = lti.design.pid(with_gains(units * scattered(0.1), dt=60.0))
     assert_allclose([other.Kc * units, other.Ti / 60], [plain.Kc, plain.Ti])
-    assert ("Direct acting" if units < 0 else "Reverse acting") in repr(other)
+    assert ("controller lowers" if units < 0 else "controller raises") in repr(other)
 
 
 def test_a_doubtful_sign_is_refused_unless_the_caller_knows_it():
@@ -135,6 +137,25 @@ def test_an_unstable_plant_is_stabilised_if_it_can_be():
     assert not is_unstable(mild.to_control(0), lti.design.pid(mild))
     with pytest.raises(ValueError, match="No PID controller was found"):
         lti.design.pid(wild, derivative=True, sensitivity=10)
+
+
+@pytest.mark.parametrize(("delay", "sensitivity"), [(0, 1.6), (1, 2.0), (3, 3.0)])
+@pytest.mark.parametrize("gain", [0.1, -0.1])
+def test_an_unstable_plant_gets_the_sign_opposite_to_its_gain(gain, delay, sensitivity):
+    system = lti.StateSpace(1.05, gain, 1)
+    posterior = with_gains(scattered(0.02), system, delay)
+    controller = lti.design.pid(posterior, sensitivity=sensitivity)
+    assert controller.Kc * posterior.dc_gain().mean() < 0
+    assert not is_unstable(control.tf(gain, [1, -1.05] + [0] * delay, 1), controller)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_the_integral_time_is_at_least_an_eighth_of_the_ultimate_period(sign):
+    plant = control.tf(1, [100, 1, 1]).sample(1.0)
+    A, B, C, _ = control.ssdata(plant)
+    controller = lti.design.pid(with_gains(sign * np.ones(400), lti.StateSpace(A, B, C), delay=10))
+    crossover = control.margin(control.frd(plant / control.tf("z") ** 10, np.geomspace(0.01, 0.2)))
+    assert controller.Ti == pytest.approx(2 * np.pi / crossover[2] / 8, rel=0.05)
 
 
 def test_the_limits_on_gain_and_sensitivity_bind():
@@ -177,7 +198,7 @@ def test_an_identification_is_tuned_on_all_its_candidates(identified, tmp_path):
     assert_allclose(controller.sensitivity[some], peaks, rtol=0.01)
     text = " ".join(repr(controller).split())
     assert f"Kc = {controller.Kc:.3g} % per cm, Ti = {controller.Ti:.3g} s, dt = 2 s" in text
-    assert "Direct acting: valve rises as level rises" in controller._repr_html_()
+    assert "the controller lowers valve when level is too low" in controller._repr_html_()
     identified.save(tmp_path / "level.nc")
     assert repr(lti.design.pid(lti.load(tmp_path / "level.nc"))) == repr(controller)
 
@@ -198,6 +219,31 @@ def test_a_bad_verdict_is_passed_on():
     posterior = judged(with_gains(np.ones(400)), "The residuals are odd.")
     with pytest.warns(lti.FitWarning, match="only as sound as the fit"):
         assert "The residuals are odd." in repr(lti.design.pid(posterior))
+
+
+def test_chains_of_identify_that_did_not_converge_give_no_controller(identified):
+    sampling = Sampling(Mixing(1.3, 900.0, 900.0), 2, 2000)
+    for told in (sampling, sampling._replace(stopped_after=5.0)):
+        failed = verdict([], told)
+        for result in (
+            replace(identified, diagnostics=failed),
+            identified.best._chosen_under(failed),
+        ):
+            with pytest.raises(ValueError, match="No risk can be stated.*have not converged"):
+                lti.design.pid(result)
+    with pytest.warns(lti.FitWarning, match="have not converged"):
+        lti.design.pid(with_gains(np.ones(400))._with_verdict(failed))
+
+
+def test_a_path_that_the_record_leaves_open_is_refused_first(monkeypatch):
+    def refuse(self, output, input):
+        raise ValueError(f"Output {output} and input {input} are not determined.")
+
+    monkeypatch.setattr(lti.Posterior, "_check_determined", refuse)
+    with pytest.raises(ValueError, match="Output 1 and input 0 are not"):
+        lti.design.pid(two_by_two(), risk=1e-6, pair=(1, 0))
+    with pytest.raises(ValueError, match="Output 1 and input 0 are not"):
+        two_by_two().nominal(output=1)
 
 
 def test_only_the_export_needs_python_control():
