@@ -2,7 +2,7 @@
 
 import os
 
-from lti_core._lab.averaging.results import identification
+from lti_core._lab.averaging.results import files as identification
 from lti_core._lab.averaging.results.identification import Identification
 from lti_core._lab.checks.verdict import judge_model
 from lti_core._posterior import files

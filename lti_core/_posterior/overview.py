@@ -51,7 +51,7 @@ class Labels(NamedTuple):
         return "the output" if self.outputs[index] == "output" else self.outputs[index]
 
 
-_COLUMNS, _WITHHELD = ("median", "5%", "95%"), "not determined"
+_COLUMNS, WITHHELD = ("median", "5%", "95%"), "not determined"
 _NEARLY_ALL, _ROUNDING = 0.95, 1e-12
 _LETTERS = [first + last for first in ("", *ascii_lowercase) for last in ascii_lowercase]
 
@@ -131,7 +131,7 @@ class Page(NamedTuple):
         columns = zip(_COLUMNS, *cells.values(), strict=True)
         widths = [max(map(len, column)) + 2 for column in columns]
         rows = {name: "".join(map(str.rjust, own, widths)) for name, own in cells.items()}
-        withheld, first = f"  {_WITHHELD}".rjust(sum(widths)), max(map(len, self.figures))
+        withheld, first = f"  {WITHHELD}".rjust(sum(widths)), max(map(len, self.figures))
         head = " " * first + "".join(map(str.rjust, _COLUMNS, widths))
         return [head, *(name.ljust(first) + rows.get(name, withheld) for name in self.figures)]
 
@@ -140,7 +140,7 @@ class Page(NamedTuple):
         body = ""
         for name, values in self.figures.items():
             if values is None:
-                cells = f'<td colspan="{len(_COLUMNS)}">{_WITHHELD}</td>'
+                cells = f'<td colspan="{len(_COLUMNS)}">{WITHHELD}</td>'
             else:
                 cells = "".join(f"<td>{cell}</td>" for cell in _cells(values))
             label = f'<th scope="row" style="text-align: left">{html.escape(name)}</th>'

@@ -16,7 +16,7 @@ from lti_core._likelihood import batch_filter
 from lti_core._posterior import export, files, overview
 from lti_core._posterior.diagnosis import Assumptions, diagnose
 from lti_core._posterior.overview import Labels
-from lti_core._posterior.result import Plants, Result
+from lti_core._posterior.result import Limits, Plants, Result
 from lti_core._posterior.verdict import Diagnostics, FitWarning
 from lti_core._systems import invariants
 from lti_core._systems.state_space import StateSpace
@@ -70,6 +70,7 @@ class Posterior(Result):
     names: Labels | None = None
     # Whether ``identify`` chose the model, and not the caller.
     chosen: bool = False
+    limits: Limits = Limits()
     # What reaches the verdict. That of ``fit`` also looks for the causes of a poor fit.
     judge: Callable[["Posterior"], Diagnostics] = diagnose
     # A verdict already reached. It is dropped if it was reached on other draws or data.
@@ -154,6 +155,7 @@ class Posterior(Result):
         A draw with fewer zeros than the others has the rest at infinity. With unequal numbers
         of inputs and outputs there are usually none, and ``count`` is 0.
         """
+        self._check_determined()
         if not self.systems.inputs:
             return np.zeros((len(self), 0), complex)
         draws = zip(*self._matrices(), strict=True)
@@ -161,7 +163,7 @@ class Posterior(Result):
         count = max(map(len, found))
         return np.array([np.r_[np.full(count - len(roots), np.inf), roots] for roots in found])
 
-    def dc_gain(self) -> np.ndarray:
+    def _dc_gain(self) -> np.ndarray:
         if any(self.extra_states) and "rate" in self.parameters:
             rate = self.parameters["rate"]
             return np.where(rate != 0, np.copysign(np.inf, rate), self.parameters["gain"])
@@ -232,9 +234,11 @@ class Posterior(Result):
 
         An existing file is replaced in one step, once the new one is complete.
         """
+        self._check_determined()  # or the file would give it away; its parent can be saved
         files.write_posterior(self, path)
 
     def _exported(self, draw: int, continuous: bool, pade: int | None) -> export.Matrices:
+        self._check_determined()
         draw = as_count("draw", draw, minimum=-len(self), maximum=len(self) - 1)
         matrices = [matrix[draw] for matrix in self._matrices()]
         order = self._order if self.chosen else None
@@ -262,6 +266,10 @@ class Posterior(Result):
         return np.concatenate([part.reshape(*part.shape[:2], -1) for part in parts], axis=2)
 
     # What every result offers
+
+    @property
+    def _began_at_rest(self) -> bool:
+        return self.assumptions.at_rest
 
     def _take(self, draws: np.ndarray) -> Self:
         each = {name: getattr(self, name) for name in ("parameters", "systems", "statistics")}

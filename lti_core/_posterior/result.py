@@ -28,6 +28,21 @@ class Plants(NamedTuple):
     """Whether each draw has a pole at exactly 1."""
 
 
+class Limits:
+    """What a result withholds, because its record does not determine it. This one withholds nothing."""
+
+    def cause(self, output: int, input: int) -> str:
+        """Why the gain and the times of a path are not determined; empty if they are."""
+        return ""
+
+    def determined(self, output: int, input: int, angles: np.ndarray) -> np.ndarray:
+        """At which frequencies, in radians a sample, the path's response is."""
+        return np.ones(len(angles), bool)
+
+    def check_input(self, u: np.ndarray, first: int = 0) -> None:
+        """Raise a ``ValueError`` unless the response to ``u`` is, from the ``first`` row on."""
+
+
 class Result(Printable):
     """Draws of a model, with the data that they were fitted to."""
 
@@ -36,24 +51,33 @@ class Result(Printable):
     dt: float
     labels: Labels
     diagnostics: Diagnostics
+    limits: Limits
 
     @abstractmethod
     def __len__(self) -> int: ...
 
-    @abstractmethod
     def dc_gain(self) -> np.ndarray:
         """``(draws, d_y, d_u)``: the steady-state gain; infinite in a draw with an integrator."""
+        self._check_determined()
+        return self._dc_gain()
 
     def frequency_response(self, frequencies: Any) -> np.ndarray:
         """``(draws, F, d_y, d_u)``: ``G(exp(iω dt))`` with the delay; ω in radians a time unit."""
         angles = arguments.as_signal("frequencies", np.atleast_1d(frequencies), 1)[:, 0] * self.dt
         self._check_room(2 * len(angles) * len(self.input_level))
+        for j, i in np.ndindex(len(self.labels.outputs), len(self.labels.inputs)):
+            if (unknown := angles[~self.limits.determined(j, i, angles)] / self.dt).size:
+                raise ValueError(
+                    f"The response is not determined at {len(unknown)} of these frequencies, from "
+                    f"{unknown.min():.3g} to {unknown.max():.3g}. {self.limits.cause(j, i)}"
+                )
         return self._frequency_response(angles)
 
     def markov_parameters(self, count: int) -> np.ndarray:
         """``(draws, count, d_y, d_u)``: the impulse response, delay included."""
         count = arguments.as_count("count", count)
         self._check_room(count * len(self.input_level))
+        self._check_determined()
         return self._markov_parameters(count)
 
     def simulate(self, u: Any) -> np.ndarray:
@@ -64,6 +88,7 @@ class Result(Printable):
         """
         u = self._as_inputs("u", u)
         self._check_room(len(u))
+        self.limits.check_input(u)
         return self._simulate(u)
 
     def predict(self, u: Any, y: Any = None) -> np.ndarray:
@@ -77,6 +102,7 @@ class Result(Printable):
         """
         u, y = self._as_record(u, y)
         self._check_room(len(y))
+        self.limits.check_input(u)
         return self._predict(u, y)
 
     def forecast(self, u: Any, y: Any = None, future_u: Any = None, seed: Seed = 0) -> np.ndarray:
@@ -90,6 +116,7 @@ class Result(Printable):
         """
         (u, y), future_u = self._as_record(u, y), self._as_inputs("future_u", future_u)
         self._check_room(len(future_u))
+        self.limits.check_input(np.vstack([u, future_u]), len(u))
         return self._forecast(u, y, future_u, arguments.as_generator(seed))
 
     def nominal(self, order: int | None = None, input: int = 0, output: int = 0) -> Nominal:
@@ -172,12 +199,27 @@ class Result(Printable):
         # An unstable system never settles, so take the time in which it grows.
         return 1 / max(abs(np.log(max(radius, 0.1))), 1e-7)
 
-    def _check_determined(self, output: int, input: int) -> None:
-        """Raise a ``ValueError`` if the record does not determine this path."""
+    def _check_determined(self, *path: int) -> None:
+        """Raise a ``ValueError`` unless the path ``(output, input)`` is; by default, every path."""
+        for j, i in (
+            [path] if path else np.ndindex(len(self.labels.outputs), len(self.labels.inputs))
+        ):
+            if cause := self.limits.cause(j, i):
+                raise ValueError(
+                    cause if "not determined" in cause else f"The plant is not determined. {cause}"
+                )
 
     def _is_driven(self, output: int) -> bool:
         """Whether the inputs together are known to have an effect, even if no single one is."""
         return False
+
+    @property
+    @abstractmethod
+    def _began_at_rest(self) -> bool:
+        """Whether the caller said so."""
+
+    @abstractmethod
+    def _dc_gain(self) -> np.ndarray: ...
 
     @abstractmethod
     def _take(self, draws: np.ndarray) -> Self: ...

@@ -59,7 +59,7 @@ def bode(posterior: Result, frequencies: Any = None, *, ax: Any = None) -> Any:
     """Magnitude above phase, delay included, in ``(2 d_y, d_u)`` panels.
 
     ``frequencies`` are in radians a time unit; by default they run from well below the slowest
-    pole up to the Nyquist frequency, ``π / dt``.
+    pole up to the Nyquist frequency, ``π / dt``. Those that the record does not determine are left blank.
     """
     _check_has_input(posterior)
     delays, labels = posterior._usual_delays().astype(int), posterior.labels
@@ -73,7 +73,12 @@ def bode(posterior: Result, frequencies: Any = None, *, ax: Any = None) -> Any:
     if omega[0] <= 0 or omega[-1] * dt > np.pi * (1 + 1e-9):
         raise ValueError(f"frequencies must be positive and at most π / dt = {np.pi / dt:.6g}.")
     turns = dt * omega[:, None, None] * delays
-    response = _panels.for_drawing(posterior, len(omega)).frequency_response(omega)
+    known = np.array(
+        [posterior.limits.determined(*path, dt * omega) for path in np.ndindex(d_y, d_u)]
+    )
+    if known.sum(axis=1).max() < 3 and not known.all():
+        posterior._check_determined()
+    response = _panels.for_drawing(posterior, len(omega))._frequency_response(dt * omega)
     response *= np.exp(1j * turns)
     # Each draw takes the branch nearest the mean phase. The delay turns too fast to unwrap.
     centre = np.unwrap(np.angle(np.exp(1j * np.angle(response)).mean(axis=0)), axis=0)
@@ -81,8 +86,9 @@ def bode(posterior: Result, frequencies: Any = None, *, ax: Any = None) -> Any:
     axes = _panels.grid(ax, 2 * d_y, d_u, (max(7, 3 * d_u), 0.8 + 3.6 * d_y), sharex=True)
     for i, j in np.ndindex(d_y, d_u):
         upper, lower = axes[2 * i : 2 * i + 2, j]
-        _panels.band(upper, omega, np.abs(response[:, :, i, j]))
-        _panels.band(lower, omega, np.degrees(phase[:, :, i, j]))
+        shown = np.where(known[i * d_u + j], omega, np.nan)
+        _panels.band(upper, shown, np.abs(response[:, :, i, j]))
+        _panels.band(lower, shown, np.degrees(phase[:, :, i, j]))
         _panels.name_channel(upper, posterior, i, j)
         upper.set(xscale="log", yscale="log")
         label = _panels.with_unit("magnitude", unit := labels.gain_unit(i, j))

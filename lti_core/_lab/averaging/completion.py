@@ -36,7 +36,11 @@ def completed(
 ) -> OutputDraws:
     """A draw of the weights for each model; the operating point is ``scaling.u_level``."""
     values = regression.family.values(*models)
-    drawn, noise, places = regression.complete(values, rng), regression.noise(values), regression.places
+    drawn, noise, places = (
+        regression.complete(values, rng),
+        regression.noise(values),
+        regression.places,
+    )
     y_scale, gain = scaling.y_scale, scaling.y_scale / scaling.u_scale
     weights, unstable = drawn.weights, values["unstable order"]
     order, start = values["order"] + unstable, values["start"]
@@ -44,7 +48,9 @@ def completed(
     stable = values["poles"][:, : (values["order"].max() + 1) // 2 * 2]
     poles = np.hstack([values["unstable poles"], stable, values["basis poles"]])
     A, C, states = realised(poles, order, unstable, remainder)
-    own = np.take_along_axis(weights[:, np.hstack([places.unstable, places.plant]).T], states[..., None], 1)
+    own = np.take_along_axis(
+        weights[:, np.hstack([places.unstable, places.plant]).T], states[..., None], 1
+    )
     own *= (np.arange(order.max()) < order[:, None])[..., None]
     rate, ramp = weights[:, places.integrator], weights[:, RAMP]
     unbalanced = (values["integrator"] > 0) & (start == UNKNOWN_STATE)

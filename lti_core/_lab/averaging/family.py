@@ -152,9 +152,14 @@ class Family:
         """The weight of an order is split evenly among its possible numbers of stable pairs."""
         shape = [self.kinds[name].most + 1 for name in PLANT_POLES]
         reals, pairs, integrator, growing, swinging = np.indices(shape)
-        unstable, (stable, runaway) = growing + 2 * swinging, self._switch("unstable", self.unstable)
+        unstable, (stable, runaway) = (
+            growing + 2 * swinging,
+            self._switch("unstable", self.unstable),
+        )
         plant = self.order_weights(reals + 2 * pairs + integrator + unstable)
-        plant *= np.select([unstable == 0, unstable <= 2], [stable, runaway]) / (reals // 2 + pairs + 1)
+        plant *= np.select([unstable == 0, unstable <= 2], [stable, runaway]) / (
+            reals // 2 + pairs + 1
+        )
         plant *= self._switch("integrator", self.integrator)[integrator]
         if self.favours_pairs and self.pole_prior is None:
             plant *= self.prior["weight per pair"] ** pairs
@@ -254,7 +259,9 @@ class Family:
         """The first arguments of ``compiled.fill``."""
         places = {name: (k, kind.first) for k, (name, kind) in enumerate(self.kinds.items())}
         # The same fields for any number of inputs, or Numba would compile again.
-        entries: dict[str, Any] = {name: at for name, at in places.items() if not name[-1].isdigit()}
+        entries: dict[str, Any] = {
+            name: at for name, at in places.items() if not name[-1].isdigit()
+        }
         entries |= {name: places.get(name, (0, 0)) for name in ("delay 0", "weak 0")}
         entries |= {"sections": self.sections, "insists": bool(self.feedthrough)}
         fields = [(name, np.intp, np.shape(entry)) for name, entry in entries.items()]

@@ -26,7 +26,9 @@ def hints(family: Family, trace: Trace) -> Hints:
     y, prior, found = interpolated(trace.y[:, None])[:, 0], family.prior, {}
     for i, u in enumerate(trace.u.T):
         if family.delays[i] is None and len(lags := _likely_delays(u, y, family.window(i))):
-            centres, earlier = special.ndtri(delay_cdf(prior, lags - [[0], [0.7]], family.window(i)))
+            centres, earlier = special.ndtri(
+                delay_cdf(prior, lags - [[0], [0.7]], family.window(i))
+            )
             found[f"delay {i}"] = centres[:, None], (centres - earlier)[:, None]
     roots = _arx_poles(trace.u[:_MOST_ROWS], y[:_MOST_ROWS])
     if len(upper := roots[roots.imag > 1e-9]):

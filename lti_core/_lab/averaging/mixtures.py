@@ -116,7 +116,9 @@ def _log_densities(mixtures: Mixtures, which: Any, points: Any, white: Any, foun
             root = mixtures.roots[c]
             squares = _squared_distance(points[k], mixtures.centres[c], root, d, white) / freedom
             wide = 1 + squares / wider**2
-            both = _CAUTIOUS_SHARE / wider**d + (1 - _CAUTIOUS_SHARE) * (wide / (1 + squares)) ** power
+            both = (
+                _CAUTIOUS_SHARE / wider**d + (1 - _CAUTIOUS_SHARE) * (wide / (1 + squares)) ** power
+            )
             term = _log_height(mixtures.shares[c], root, d) - power * np.log(wide) + np.log(both)
             total = np.logaddexp(total, term)
         constant = math.lgamma(power) - math.lgamma(freedom / 2) - d / 2 * np.log(freedom * np.pi)

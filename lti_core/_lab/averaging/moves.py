@@ -93,7 +93,10 @@ class Block:
         count, own = len(models.z), models.counts @ self._radix
         if self._structures is None:
             return *models, np.full(count, -np.inf)
-        (keys, structures, columns, chances, laws), rows = self._structures, np.arange(count)[:, None]
+        (keys, structures, columns, chances, laws), rows = (
+            self._structures,
+            np.arange(count)[:, None],
+        )
         old = np.minimum(np.searchsorted(keys, own), len(keys) - 1)
         new = np.searchsorted(np.cumsum(chances[:-1]), rng.random(count))
         points, z = laws.draw(new, rng), models.z * ~self._inside

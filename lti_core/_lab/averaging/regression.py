@@ -101,7 +101,10 @@ class Regression:
         self.signals = SOURCES + inputs + 1 + 2 * len(wires)
         pushes, direct = self.signals - 2 * inputs, SOURCES + np.arange(inputs)
         transient, driven = np.split(np.arange(SOURCES + inputs + 1, pushes), [2 * plant])
-        unstable, own = np.arange(pushes, self.signals), driven.reshape(inputs, 2 * (plant + tail + 1))
+        unstable, own = (
+            np.arange(pushes, self.signals),
+            driven.reshape(inputs, 2 * (plant + tail + 1)),
+        )
         parts = own[:, : 2 * plant], own[:, 2 * plant : -2], unstable.reshape(-1, 2), own[:, -2]
         self.places = batches.Places(transient, *(part.copy() for part in parts), direct)
         columns = np.r_[LEVEL, transient, CONSTANT, RAMP, direct, driven, unstable, OUTPUT]
@@ -162,7 +165,9 @@ class Regression:
         poles = np.hstack([own, np.tile(values["basis poles"], self.family.sections)])
         steady = np.stack(lattice(poles[:, 0::2], poles[:, 1::2])[9:], axis=2)
         chains = weights[:, np.hstack([self.places.plant, self.places.unmodelled])]
-        return (chains @ steady.reshape(len(values), -1, 1))[..., 0] + weights[:, self.places.direct]
+        return (chains @ steady.reshape(len(values), -1, 1))[..., 0] + weights[
+            :, self.places.direct
+        ]
 
     def noise(self, values: np.ndarray) -> Noise:
         stable = values.copy()

@@ -41,7 +41,9 @@ def sample_output(
     candidates[:, 1 + FEATURES.index("noise_order")] += len(model.prefilter) - 1
     best = _drawn(model, sampler, likeliest, counts[1])[0]
     verdict = mixing, converged, rough
-    return OutputRun(draws, best, candidates, model.outliers, model.noise_floor, model.in_loop, *verdict)
+    return OutputRun(
+        draws, best, candidates, model.outliers, model.noise_floor, model.in_loop, *verdict
+    )
 
 
 def _drawn(
@@ -102,7 +104,8 @@ class _Run:
     def search(self) -> None:
         """A fresh search guides some proposals, and takes half the chains if it fits better."""
         fresh, self.style = search.found(self.sampler, self.style), self.style + 1
-        if DEBUG: print("   search", self.style - 1, round(self.chains.height,1), round(fresh.height,1))
+        if DEBUG:
+            print("   search", self.style - 1, round(self.chains.height, 1), round(fresh.height, 1))
         kept = search.contenders(self.sampler.family, [self.chains, fresh])
         if fresh.height > self.chains.height + RISING:
             self.chains = _thinned(joined(kept), CHAINS)
@@ -119,7 +122,9 @@ class _Run:
         if self.chains.height - before > 3 * RISING:
             # A better mode has been found, so the search was not over.
             self.guides = self.chains = search.climb(sampler, self.chains)
-        looked = joined([path[t] for t in np.linspace(0, len(path) - 1, _LOOKS).round().astype(int)])
+        looked = joined(
+            [path[t] for t in np.linspace(0, len(path) - 1, _LOOKS).round().astype(int)]
+        )
         features = _watched(sampler, looked), looked.counts
         return _Round(path, *(part.reshape(_LOOKS, CHAINS, -1) for part in features))
 
@@ -157,8 +162,21 @@ def _in_rounds(sampler: Sampler, groups: Sequence[Ensemble]) -> tuple[Ensemble, 
         labels, mixing = agreement(watched[..., :_LABELS]), agreement(watched[..., _LABELS:])
         first, last = (joined([own.path[t] for own in rounds]) for t in (0, -1))
         rough = not labels.suffices()
-        converged = mixing.suffices() and labels.r_hat <= _APART and not _shedding(family, first, last)
-        if DEBUG: print(int(cycles), np.round(labels,3), np.round(mixing,3), _shedding(family,first,last), rough, [round(r.chains.height,1) for r in runs], [family.stable_order(r.chains.counts).mean().round(1) for r in runs], r_hat(watched.reshape(2,_LOOKS*CHAINS,-1)).round(2), round(clock.spent*clock.seconds,1))
+        converged = (
+            mixing.suffices() and labels.r_hat <= _APART and not _shedding(family, first, last)
+        )
+        if DEBUG:
+            print(
+                int(cycles),
+                np.round(labels, 3),
+                np.round(mixing, 3),
+                _shedding(family, first, last),
+                rough,
+                [round(r.chains.height, 1) for r in runs],
+                [family.stable_order(r.chains.counts).mean().round(1) for r in runs],
+                r_hat(watched.reshape(2, _LOOKS * CHAINS, -1)).round(2),
+                round(clock.spent * clock.seconds, 1),
+            )
         waits = cycles == _FIRST_CYCLES or (not labels.suffices() and cycles < _PATIENT_CYCLES)
         if (converged and not waits) or not sampler.has_time:
             return joined([state for own in rounds for state in own.path]), mixing, converged, rough

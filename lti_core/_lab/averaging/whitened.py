@@ -406,7 +406,9 @@ def regress(
     mean of the innovations' variance, over that of the white noise. Unless ``shocks`` is empty, the
     ``WEIGHTS`` follow: their means, and then the deviations that standard normal shocks give.
     """
-    room = _room(threading.get_ident(), len(wiring.columns), batch.sizes.shape[1], len(rows.prefilter))
+    room = _room(
+        threading.get_ident(), len(wiring.columns), batch.sizes.shape[1], len(rows.prefilter)
+    )
     _regress_all(rows, wiring, batch, shocks, passes, room, found)
 
 

@@ -8,7 +8,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from lti_core._base.regression import lagged, residual
 from lti_core._lab.checks.correlation import DECISIVE_PEAK, correlation_peaks, excerpt, prewhitened
-from lti_core._lab.checks.scores import WAVES, ScoreTests, score_tests as score_tests
+from lti_core._lab.checks.scores import WAVES, ScoreTests
 from lti_core._posterior.diagnosis import likely_draw, residuals_of
 from lti_core._posterior.posterior import Posterior
 from lti_core._posterior.residuals import LAGS, Residuals

@@ -7,8 +7,8 @@ go from the sensor to the experiment, the model and the sampler, and a cause hid
 import numpy as np
 
 from lti_core._lab.checks import answers, causality, causes, sensor
-from lti_core._lab.checks.causes import ScoreTests, score_tests
 from lti_core._lab.checks.correlation import CLEAR_PEAK
+from lti_core._lab.checks.scores import ScoreTests, score_tests
 from lti_core._posterior import diagnosis
 from lti_core._posterior.posterior import Posterior
 from lti_core._posterior.residuals import LEVEL, Residuals
@@ -45,7 +45,9 @@ def findings(result: Result, residuals: list[Residuals], remedy: str) -> list[Fi
     # An average over models has allowed for much that a single one can only be told of.
     single = result if isinstance(result, Posterior) else None
     found = [finding for own in residuals for finding in sensor.wrapping(own)]
-    found += [finding for own in residuals for finding in sensor.slow_sensor(records, labels, own.output)]
+    found += [
+        finding for own in residuals for finding in sensor.slow_sensor(records, labels, own.output)
+    ]
     found = found or sensor.clipping(records, labels, not single)
     if not any_serious(found):
         fit = _Fit(result, single, residuals, remedy)
@@ -98,7 +100,7 @@ class _Fit:
         found = [finding for finding in found if finding.kind not in hidden]
         if "gain" in hidden:
             return found
-        gains = self.result.dc_gain()
+        gains = self.result._dc_gain()
         for j, idle in enumerate(self.idle):
             found += answers.vague_gains(self.result, j, gains[:, j], idle)
             if not any_serious(found) and np.isinf(gains[:, j]).any(axis=1).mean() < 0.5:

@@ -11,7 +11,7 @@ from scipy import signal
 
 import lti_core as lti
 from lti_core._base import regression
-from lti_core._lab.checks.causes import score_tests
+from lti_core._lab.checks.scores import score_tests
 from lti_core._lab.checks.verdict import judge_model
 from lti_core._posterior import diagnosis
 

@@ -1,5 +1,7 @@
 """A valve or a heater whose effect is not proportional to its input: a term in the input's square."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from lti_core._base.arguments import Records
@@ -13,7 +15,7 @@ _CLEAR, _MATERIAL = 5.0, 0.1
 _SHAPE_ERROR = 0.25
 
 
-def squares(records: Records, u: np.ndarray) -> np.ndarray:
+def squares(records: Sequence[tuple[np.ndarray, np.ndarray]], u: np.ndarray) -> np.ndarray:
     """Each input's square, less its straight line over the fitted inputs; constant beyond them.
 
     It is scaled so that, with weight 1, it changes the slope by 1 from the middle to either end.
@@ -27,11 +29,13 @@ def squares(records: Records, u: np.ndarray) -> np.ndarray:
     return found
 
 
-def response(draws: OutputDraws, weights: np.ndarray, z: np.ndarray, causal: bool) -> np.ndarray:
+def response(
+    draws: OutputDraws, weights: np.ndarray, z: np.ndarray, before: np.ndarray, causal: bool = False
+) -> np.ndarray:
     """``(draws, T)``: what the squares ``z`` add to the output, with these weights."""
     scaled = {"B": draws.B * weights[:, None], "D": draws.D * weights, "rate": draws.rate * weights}
     bent = draws._replace(**scaled, level=0 * draws.level, bias=0 * draws.bias)
-    return bent.simulate(z, z[0] if causal else opening_level(z), causal)
+    return bent.simulate(z, before, causal)
 
 
 def curvature(
@@ -46,7 +50,7 @@ def curvature(
     z, found, rng = squares(records, u), np.zeros((count, u.shape[1])), np.random.default_rng(0)
 
     def whitened(signals: np.ndarray, i: int) -> np.ndarray:
-        effect = response(draw, np.eye(u.shape[1])[[i]], signals, causal=False)[0]
+        effect = response(draw, np.eye(u.shape[1])[[i]], signals, opening_level(signals))[0]
         return np.nan_to_num(standardised_innovations(draw, np.where(seen, effect, np.nan)))[seen]
 
     for i in np.flatnonzero(np.ptp(z, axis=0) > 1e-6 * np.ptp(u, axis=0)).tolist():

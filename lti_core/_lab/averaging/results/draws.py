@@ -190,17 +190,17 @@ class OutputDraws(NamedTuple):
         return np.where(self.unstable[:, None], np.inf, found)
 
     def dead_time(self, horizon: int) -> np.ndarray:
-        """``(draws, d_u)``: the delay; but in every other draw, the end of a faint false start.
+        """``(draws, d_u)``: the delay; but in every fourth draw, the end of a faint false start.
 
         A step response may stir, return to zero, and only then rise. One test cannot tell such a
         precursor from a passing disturbance, so the interval spans both readings.
         """
-        found, some = self.delay.copy(), self.take(slice(1, None, 2))
+        found, some = self.delay.copy(), self.take(slice(1, None, 4))
         steps = np.cumsum(some._replace(delay=0 * some.delay).markov_parameters(horizon), axis=1)
         times, sizes = np.arange(horizon)[:, None], np.abs(steps)
         rise = np.argmax(sizes >= _FAINT_START * sizes.max(axis=1, keepdims=True), axis=1)[:, None]
         against = (steps * np.take_along_axis(steps, rise, axis=1) < 0) & (times < rise)
-        found[1::2] += np.max(times * against, axis=1)
+        found[1::4] += np.max(times * against, axis=1)
         return found
 
 

@@ -6,10 +6,10 @@ import numpy as np
 
 from lti_core._base.convergence import Mixing
 from lti_core._lab.averaging.results.assembly import assembled, own_poles
+from lti_core._lab.averaging.results.curve import curvature
 from lti_core._lab.averaging.results.disturbance import standardised_innovations
 from lti_core._lab.averaging.results.draws import Outcome, OutputDraws
 from lti_core._lab.averaging.results.identification import Identification
-from lti_core._lab.averaging.results.curve import curvature
 from lti_core._lab.averaging.results.reference import reference
 from lti_core._lab.averaging.results.withheld import Withheld, silences
 from lti_core._lab.checks.answers import idle_inputs
@@ -48,12 +48,15 @@ def identification(outcome: Outcome, narrowed: bool) -> Identification:
         likeliest=tuple(run.best for run in runs),
         candidates=tuple(run.candidates for run in runs),
         evaluations=outcome.evaluations,
+        limits=Withheld((("",) * len(outcome.labels.inputs),) * len(runs), (None,) * len(runs)),
     )
     remedy = "The plant may be nonlinear or change with time, or the record may lack an input."
     if narrowed:
         remedy = f"First let identify choose the model, with no keywords. {remedy}"
     with np.errstate(all="ignore"):
-        residuals, likely = zip(*(_residuals(result, outcome, j) for j in range(len(runs))), strict=True)
+        residuals, likely = zip(
+            *(_residuals(result, outcome, j) for j in range(len(runs))), strict=True
+        )
         notes = [finding for j in range(len(runs)) for finding in _preparation(outcome, j)]
         if modal := _resonances(result):
             remedy = "Try fit_modes."

@@ -10,7 +10,7 @@ from lti_core._posterior.result import Limits
 from lti_core._posterior.verdict import Finding
 
 # A response that is known at no more than this share of all frequencies is of little use.
-_NARROW = 0.02
+_NARROW, _FREQUENCIES = 0.02, 212
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,17 +34,33 @@ class Withheld(Limits):
             if any(causes) and (model is None or model.of_output(u, first) > 1):
                 raise ValueError(f"The response to this input is not determined. {max(causes)}")
 
+    def blinding(self, output: int) -> str:
+        """The cause, if no input's effect on this output is known over any band of frequencies."""
+        causes, model = self.causes[output], self.references[output]
+        if not all(causes) or (model and any(_has_band(model, i) for i in range(len(causes)))):
+            return ""
+        return max(causes, default="")
+
+    def check_models(self) -> None:
+        if cause := max(map(self.blinding, range(len(self.causes)))):
+            raise ValueError(f"The models are not determined. {cause}")
+
+
+def _has_band(model: Reference, input: int) -> bool:
+    angles = np.linspace(0, np.pi / model.lags[1], _FREQUENCIES)
+    return bool(np.mean(model.of_response(input, angles) <= 1) > _NARROW)
+
 
 def silences(model: Reference, labels: Labels, output: int) -> list[Finding | None]:
     """For each input, why the record is silent on its gain; ``None`` where it is not."""
     found: list[Finding | None] = []
-    angles = np.linspace(0, np.pi / model.lags[1], 211)
+    steady = np.zeros(1)
     for i in range(len(labels.inputs)):
-        name, doubts = labels.input(i), model.of_response(i, angles)
+        name = labels.input(i)
         subject = f"The gain from {name} to {labels.output(output)} is not determined"
-        if doubts[0] <= 1:
+        if model.of_response(i, steady) <= 1:
             found.append(None)
-        elif model.of_response(i, angles[:1], alone=True) <= 1:
+        elif model.of_response(i, steady, alone=True) <= 1:
             text = (
                 f"{subject}: {name} and the other inputs move together, so only their joint effect "
                 f"shows. Record again while you move {name} by itself, or leave out all but one."
@@ -56,5 +72,5 @@ def silences(model: Reference, labels: Labels, output: int) -> list[Finding | No
                 "fit as well, even of the other sign. Add a long step, or switch at irregular "
                 "times; or begin the log at rest. If you know the order and the delay, use fit."
             )
-            found.append(Finding("excitation", text, bool(np.mean(doubts <= 1) < _NARROW)))
+            found.append(Finding("excitation", text, not _has_band(model, i)))
     return found
