@@ -159,4 +159,4 @@ def fit(seed: int, plant: int, draws: int) -> Row:
     return row | {"status": "ok" if verdict.r_hat <= R_HAT_LIMIT else "unconverged"}
 
 
-STUDY = Study("controller_design", plan, fit)
+STUDY = Study("controller_design", plan, fit, revision=2)
