@@ -302,11 +302,14 @@ class Posterior(Result):
         )
 
     def _page(self) -> overview.Page:
-        rows, gains, labels, time = [], self.dc_gain(), self.labels, self.labels.time_unit
+        rows: list[tuple[str, str, np.ndarray | None]] = []
+        gains, labels, time = self._dc_gain(), self.labels, self.labels.time_unit
         for j, i in np.ndindex(gains.shape[1:]):
             path = f", {labels.pair(j, i)}" if gains[0].size > 1 else ""
             unit = labels.gain_unit(j, i)
-            if np.isinf(gains[0, j, i]):
+            if self.limits.cause(j, i):
+                rows.append((f"gain{path}", unit, None))
+            elif np.isinf(gains[0, j, i]):
                 per_time = f"{unit} per {time}" if unit and time else ""
                 rows.append((f"rate{path}", per_time, self.parameters["rate"][:, j, i]))
             else:

@@ -47,7 +47,7 @@ def completed(
     remainder = places.unmodelled.shape[1] * (values["unmodelled"][:, 0] > 0)
     stable = values["poles"][:, : (values["order"].max() + 1) // 2 * 2]
     poles = np.hstack([values["unstable poles"], stable, values["basis poles"]])
-    A, C, states = realised(poles, order, unstable, remainder)
+    A, C, states = realised(poles, order, unstable, remainder, order.max())
     own = np.take_along_axis(
         weights[:, np.hstack([places.unstable, places.plant]).T], states[..., None], 1
     )

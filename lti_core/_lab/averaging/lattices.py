@@ -37,6 +37,14 @@ def chained(poles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return rows[:, :, :n], rows[:, :, n]
 
 
+def states_at(poles: np.ndarray, z: complex) -> np.ndarray:
+    """``(z - A)⁻¹ b`` for the matrices of ``chained``, as ``(count, sections, 2)``."""
+    a, b, c, d, e, f, _, g, h = lattice(poles[:, 0::2], poles[:, 1::2])[:9]
+    states = np.array([(z - e) * c + b * f, d * c + (z - a) * f]) / ((z - a) * (z - e) - b * d)
+    passed = g * states[1] + h
+    return np.moveaxis(states * np.cumprod(passed, axis=1) / passed, 0, 2)
+
+
 def growing(first: Any, second: Any) -> tuple[Any, ...]:
     """The entries of ``A``, and then of ``C``, for one unstable pole and 0, for two, or a pair."""
     two_reals = (second != 0) & (second.imag == 0)
@@ -44,17 +52,17 @@ def growing(first: Any, second: Any) -> tuple[Any, ...]:
 
 
 def realised(
-    poles: np.ndarray, order: np.ndarray, unstable: np.ndarray, remainder: np.ndarray
+    poles: np.ndarray, order: np.ndarray, unstable: np.ndarray, remainder: np.ndarray, n: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """``A`` and ``C`` for these fields of ``OutputDraws``, and the pole that each state belongs to.
 
-    The chains are transposed, so that the inputs share their states and the weights become ``B``.
+    There is room for ``n`` poles. The chains are transposed, so that the inputs share their states and the weights become ``B``.
     """
     entries, basis = np.stack(growing(*poles[:, :2].T), axis=1), poles[:, -2:]
     plant, drive = chained(poles[:, 2:-2])
     A = block_diag(entries[:, :4].reshape(-1, 2, 2), plant.mT)
     # The stable poles follow the unstable ones without a gap.
-    own, rows = np.arange(order.max()), np.arange(len(poles))[:, None]
+    own, rows = np.arange(n), np.arange(len(poles))[:, None]
     states = np.minimum(own + (own >= unstable[:, None]) * (2 - unstable[:, None]), A.shape[1] - 1)
     used, has = own < order[:, None], remainder[:, None] > 0
     A = A[rows[:, :, None], states[:, :, None], states[:, None]] * used[:, None] * used[:, :, None]

@@ -12,6 +12,7 @@ from lti_core._lab.checks.sensor import clipped_rows, interpolated_rows, stale_r
 _OUTLYING, _MOST_ROUNDS = 5.7, 20
 # An output with no more levels than this may well sit at its extremes.
 _FEW_LEVELS = 10
+_RARE = 0.02
 _BEND = [-0.5, 1, -0.5]
 
 
@@ -44,7 +45,11 @@ def suspects(y: np.ndarray) -> np.ndarray:
         return np.zeros(len(y), bool)
     spikes, bends = _from_neighbours(y)
     low, high = np.quantile(y[seen], [0.1, 0.9])
-    found = spikes > max(8 * np.quantile(bends[seen], 0.7), 0.3 * (high - low))
+    usual = np.quantile(bends[seen], 0.7)
+    found = spikes > max(8 * usual, 0.3 * (high - low))
+    # Beside a large response, a spike may be small and yet pass for the response to a lone step.
+    if np.mean(small := spikes > 5 * usual) < _RARE:
+        found |= small
     far = y[(y < low - 5 * (high - low)) | (y > high + 5 * (high - low))]
     levels, repeats = np.unique(far, return_counts=True)
     found |= np.isin(y, levels[repeats > 1])

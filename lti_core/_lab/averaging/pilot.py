@@ -47,8 +47,6 @@ _FLOOR = 0.5
 _MOST_PREFILTERS, _MOST_LAGS, _ROWS_PER_LAG, _LARGEST_ROOT = 6, 16, 15, 0.999
 # A prefilter must remove this share of the innovations' variance, and spare this share of the rows.
 _WORTHWHILE, _SPARED = 0.2, 0.85
-# How many moves of the input must be expected within one delay, for the first samples to go.
-_UNSEEN_MOVES = 0.2
 
 
 @dataclass(frozen=True)
@@ -349,8 +347,7 @@ def unforeseeable(delays: np.ndarray, u: np.ndarray) -> int:
     count = 0
     for column, own in zip(u.T, delays.T, strict=True):
         low, high = np.ceil(np.quantile(own, [0.1, 0.9])).astype(int)
-        # An early step of a step test is no sign of others, and its baseline is precious.
-        restless = high * np.mean(np.diff(column) != 0) > _UNSEEN_MOVES
-        if high <= 2 * low + 2 and restless:
-            count = max(count, high)
+        if high <= 2 * low + 2:
+            # Those samples have bent the delay too, so more go if the baseline can spare them.
+            count = max(count, high, min(2 * high, int(np.argmax(column != column[0])) // 2))
     return min(count, len(u) // 2)

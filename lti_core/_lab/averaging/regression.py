@@ -19,7 +19,7 @@ from scipy import special
 from lti_core._lab.averaging import batches, whitened
 from lti_core._lab.averaging.family import Family
 from lti_core._lab.averaging.lanes import LANES, blank, from_lanes, to_lanes
-from lti_core._lab.averaging.lattices import lattice
+from lti_core._lab.averaging.lattices import growing, states_at
 from lti_core._lab.averaging.values import compiled_prior
 from lti_core._lab.averaging.whitened import CONSTANT, LEVEL, OUTPUT, PASSED, RAMP, SOURCES
 
@@ -159,15 +159,17 @@ class Regression:
         figures = np.sqrt(variance), variance / spread, explained / variance, log_likelihood
         return Completed(drawn * sizes[slots], *figures)
 
-    def gains(self, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """``(count, d_u)``: the steady-state gain of all that is stable."""
-        own = values["poles"][:, : len(self.places.transient)]
-        poles = np.hstack([own, np.tile(values["basis poles"], self.family.sections)])
-        steady = np.stack(lattice(poles[:, 0::2], poles[:, 1::2])[9:], axis=2)
-        chains = weights[:, np.hstack([self.places.plant, self.places.unmodelled])]
-        return (chains @ steady.reshape(len(values), -1, 1))[..., 0] + weights[
-            :, self.places.direct
-        ]
+    def responses(self, values: np.ndarray, weights: np.ndarray, z: complex) -> np.ndarray:
+        """``(count, d_u)``: each input's transfer function at ``z``, without its delay."""
+        places, count = self.places, len(values)
+        total = weights[:, places.direct] + weights[:, places.integrator] / (z - 1)
+        basis = np.tile(values["basis poles"], self.family.sections)
+        stable = values["poles"][:, : len(places.transient)]
+        for poles, own in ((stable, places.plant), (basis, places.unmodelled)):
+            total += (weights[:, own] @ states_at(poles, z).reshape(count, len(poles.T), 1))[..., 0]
+        a, b, c, d, g, h = (entry[:, None] for entry in growing(*values["unstable poles"].T))
+        seen = np.dstack([g * (z - d) + h * c, g * b + h * (z - a)])
+        return total + np.sum(weights[:, places.unstable] * seen, 2) / ((z - a) * (z - d) - b * c)
 
     def noise(self, values: np.ndarray) -> Noise:
         stable = values.copy()

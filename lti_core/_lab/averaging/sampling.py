@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from lti_core._base.convergence import Mixing, bulk_ess, r_hat, tail_ess
 from lti_core._lab.averaging import search
@@ -102,15 +103,21 @@ class _Run:
         return run
 
     def search(self) -> None:
-        """A fresh search guides some proposals, and takes half the chains if it fits better."""
+        """Give some chains to a fresh search, unless one side fits far worse."""
         fresh, self.style = search.found(self.sampler, self.style), self.style + 1
         if DEBUG:
             print("   search", self.style - 1, round(self.chains.height, 1), round(fresh.height, 1))
-        kept = search.contenders(self.sampler.family, [self.chains, fresh])
-        if fresh.height > self.chains.height + RISING:
-            self.chains = _thinned(joined(kept), CHAINS)
-        if kept[-1] is fresh:
-            self.guides = joined([self.guides, _thinned(fresh, len(self.guides.z) // 4)])
+        if not any(
+            own is fresh for own in search.contenders(self.sampler.family, [self.chains, fresh])
+        ):
+            return
+        # A short walk spreads its states, so that proposals can be fitted to them.
+        moves, path = self.sampler.moves(fresh), [fresh]
+        for third in range(6):
+            path.append(self.sampler.advanced(path[-1], moves[third % 3 :: 3]))
+        self.guides = joined([_thinned(self.guides, 12 * CHAINS), *path[1:]])
+        given = round(CHAINS * special.expit((fresh.height - self.chains.height) / 2 - 1))
+        self.chains = joined([_thinned(self.chains, CHAINS - given), _thinned(path[-1], given)])
 
     def round(self, cycles: int) -> _Round:
         sampler, before, path = self.sampler, self.chains.height, list[Ensemble]()
@@ -146,9 +153,12 @@ def _watched(sampler: Sampler, states: Ensemble) -> np.ndarray:
     whole = np.column_stack([order, values["noise order"], rested, delays])
     # Jittered, a whole number that seldom changes counts as well known, which it is.
     jittered = whole + sampler.rng.random(whole.shape)
-    rates = drawn.weights[:, regression.places.integrator]
-    gains = np.where(rates != 0, rates, regression.gains(values, drawn.weights))
-    growth = np.abs(values["unstable poles"]).max(axis=1) + 1e-9 * sampler.rng.random(len(values))
+    # This near to 1, the response is the gain if the plant settles, and passes smoothly from a slow
+    # pole to an integrator and to slow growth, which a record cannot tell apart.
+    rows = sampler.family.rows
+    gains = regression.responses(values, drawn.weights, 1 + (1 + 2j) / rows).real
+    growth = np.abs(values["unstable poles"]).max(axis=1).clip(1 + 5 / rows)
+    growth += 1e-9 * sampler.rng.random(len(values))
     return np.column_stack([jittered, states.log_evidence, gains, growth, drawn.sigma])
 
 
@@ -232,7 +242,7 @@ def stationary_weights(features: np.ndarray) -> np.ndarray:
 
 
 def _thinned(states: Ensemble, count: int) -> Ensemble:
-    return states.take(((np.arange(count) + 0.5) * len(states.z) / count).astype(int))
+    return states.take(((np.arange(count) + 0.5) * len(states.z) / max(count, 1)).astype(int))
 
 
 def _features(values: np.ndarray) -> np.ndarray:

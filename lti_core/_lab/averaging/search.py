@@ -113,7 +113,7 @@ class Sampler:
             counts, z, ratio = move(chains.models, self.rng)
             changed = (z != chains.z).any(axis=1) | (counts != chains.counts).any(axis=1)
             new = self.evaluated(Models(counts, z), changed & np.isfinite(ratio))
-            self.clock.tick(np.count_nonzero(new.log_evidence > -np.inf))
+            self.clock.tick(int(np.count_nonzero(new.log_evidence > -np.inf)))
             ratio = ratio + new.log_prior - chains.log_prior
             ratio += beta * (new.log_evidence - chains.log_evidence)
             accepted = np.flatnonzero(self.rng.exponential(size=len(z)) > -ratio)

@@ -77,6 +77,7 @@ def vague_gains(result: Result, output: int, gains: np.ndarray, idle: np.ndarray
 
 
 _FEWEST_ROWS, _MOST_ROWS, _MARGIN, _TIMES, _LAGS = 60, 1000, 5, 30, 16
+_RIVAL = 3.0
 _Columns = Callable[[np.ndarray], list[np.ndarray]]
 
 
@@ -85,10 +86,13 @@ class _LoadStep(NamedTuple):
 
     row: int
     gain: float
+    sd: float
+    """Of the errors that this leaves."""
 
 
 class _Fit(NamedTuple):
     misfit: float
+    errors: np.ndarray
     x: np.ndarray
     weights: np.ndarray
 
@@ -100,7 +104,8 @@ def load_step(residuals: Residuals, gains: np.ndarray) -> list[Finding]:
         return []
     step = _two_steps(u[:, 0], y[:, residuals.output], float(residuals.delays[0]))
     low, high = np.quantile(gains, [0.025, 0.975], method="nearest")
-    if step is None or low <= step.gain <= high:
+    # A second step that fits far worse than the draws do is no rival to them.
+    if step is None or low <= step.gain <= high or step.sd > _RIVAL * residuals.noise_sd:
         return []
     text = (
         f"From about sample {step.row}, {residuals.labels.output(residuals.output)} moves as if "
@@ -148,7 +153,7 @@ def _two_steps(u: np.ndarray, y: np.ndarray, delay: float) -> _LoadStep | None:
         x = min(points, key=lambda x: np.sum(solved(x)[0] ** 2))
         x = optimize.leastsq(lambda x: solved(x)[0], x, full_output=True)[0]
         errors, weights = solved(x)
-        return _Fit(float(errors @ errors), x, weights)
+        return _Fit(float(errors @ errors), errors, x, weights)
 
     rates = np.log(np.geomspace(1 / span, 1, _LAGS))
     times = np.linspace(onset + _MARGIN, rows[-1] - _MARGIN, _TIMES)
@@ -156,8 +161,8 @@ def _two_steps(u: np.ndarray, y: np.ndarray, delay: float) -> _LoadStep | None:
         best(two_poles, itertools.combinations(rates, 2)).misfit,
         best(ringing, itertools.product(rates, rates)).misfit,
     )
-    misfit, x, weights = best(two_steps, itertools.product(rates, times))
+    misfit, errors, x, weights = best(two_steps, itertools.product(rates, times))
     # Both have as many unknowns, but a step's time has more values to try.
     if not len(rows) * np.log(alone / misfit) > 2 * np.log(len(rows)) or x[2] < x[0] + _MARGIN:
         return None
-    return _LoadStep(round(x[2]), float(weights[1] / (u[-1] - u[0])))
+    return _LoadStep(round(x[2]), float(weights[1] / (u[-1] - u[0])), float(errors.std()))

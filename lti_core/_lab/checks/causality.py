@@ -19,7 +19,7 @@ from lti_core._lab.checks.correlation import (
     standardised,
 )
 from lti_core._posterior.overview import Labels
-from lti_core._posterior.residuals import Residuals, is_stepped
+from lti_core._posterior.residuals import Residuals, is_stepped, resolution
 from lti_core._posterior.verdict import Finding, percent
 
 _NOISE_LAGS, _RUN_IN, _ROUNDS, _STRIDES = 10, 3, 4, (4, 1)
@@ -177,18 +177,23 @@ def _stable(polynomial: np.ndarray) -> np.ndarray:
     return np.poly(roots / np.maximum(np.abs(roots), 1) ** 2).real
 
 
-_LEAST_ROWS = 40
+_LEAST_ROWS, _ROUNDINGS = 40, 3
 # A difference in BIC that decides between two explanations.
 DECISIVE = 16.0
 
 
+def _build_up(trial: Trial) -> float:
+    """The end of a step response, over its first move."""
+    return float(trial.numerator.sum() / max(trial.denominator.sum(), 1e-9) / trial.numerator[0])
+
+
 def _lags_like_a_plant(trial: Trial) -> bool:
     """Whether a step response builds up and stays. The inverse of a controller's fades."""
-    gain = trial.numerator.sum() / max(trial.denominator.sum(), 1e-9)
-    first = trial.numerator[0]
     if trial.shape.onset < -1:
-        return bool(abs(gain) > 0.3 * np.abs(trial.numerator).max())
-    return bool(gain * np.sign(first) > 1.5 * abs(first))
+        return bool(
+            abs(_build_up(trial) * trial.numerator[0]) > 0.3 * np.abs(trial.numerator).max()
+        )
+    return _build_up(trial) > 1.5
 
 
 def _reacts_sooner(search: Search, rows: int) -> bool:
@@ -321,29 +326,61 @@ def _share_fed_back(u: np.ndarray, y: np.ndarray, i: int, feedthrough: bool) -> 
     if len(u) < _LEAST_ROWS or far < 2 or not y.size or is_stepped(u[:, i]):
         return 0.0
     inputs, outputs = standardised(u), standardised(y)
-    complete = np.convolve(np.isfinite(y).all(axis=1), np.ones(3))[: len(y)] > 2
-    used = complete & (np.arange(len(y)) >= far)
+    near = min(far, 6)
+    complete = np.convolve(np.isfinite(y).all(axis=1), np.ones(near + 1))[: len(y)] > near
+    if (used := complete & (np.arange(len(y)) >= far)).sum() < len(y) / 2:
+        used = np.isfinite(y).all(axis=1) & (np.arange(len(y)) >= far)
     own = np.column_stack([np.ones(len(u)), *(lagged(x, range(1, far + 1)) for x in inputs.T)])
-    past = np.hstack([lagged(x, range(1, min(far, 6) + 1)) for x in outputs.T])
+    past = np.hstack([lagged(x, range(1, near + 1)) for x in outputs.T])
     table = np.c_[inputs[:, i], own, past, outputs][used]
     counts = np.cumsum([own.shape[1], past.shape[1], y.shape[1]])
     alone, before, at_once = (misfit(table.T @ table, count) for count in counts)
     delayed, instant = (explained(alone, fit, used.sum(), 1e-6) for fit in (before, at_once))
-    # Feedthrough also ties a row's input to its output; a white input is no controller's.
-    if feedthrough or alone[0] >= 0.8:
+    # Feedthrough also ties a sample's input to its output.
+    if feedthrough:
         instant = 0.0
-    if max(delayed, instant) < 0.3 or alone[0] < 1e-9:
+    if not (share := max(delayed, instant)) or alone[0] < 1e-9:
         return 0.0
-    outside = np.zeros(len(u))
-    outside[used] = residual(table[:, 0], table[:, 1 : 1 + counts[2 if instant else 1]])
-    exact = np.mean(outside**2) < 1e-12
-    if not exact and any(
-        correlation_peaks(outside, prewhitened(x))[0][0] > CLEAR_PEAK for x in outputs.T
-    ):
+    columns, law, outside = 1 + counts[2 if instant else 1], np.zeros(counts[2]), np.zeros(len(u))
+    law[: columns - 1] = np.linalg.lstsq(table[:, 1:columns], table[:, 0], rcond=1e-10)[0]
+    outside[used] = table[:, 0] - table[:, 1:] @ law
+    # The controller saw more digits than the log has, and that is no signal from outside.
+    answers = np.column_stack([law[counts[1] :], law[counts[0] : counts[1]].reshape(-1, near)])
+    steps = np.array([resolution(x) / np.nanstd(x) for x in y.T])
+    rounding = np.sum((answers.T * steps) ** 2) / 12 / share + 1e-12
+    excited = np.mean(outside**2) > _ROUNDINGS * rounding
+    if share < 0.3 and (excited or alone[0] < 1e-3):
         return 0.0
-    if delayed < 0.3:
+    memory = np.r_[1, -law[1 + i * far : 1 + (i + 1) * far]]
+    for x, answer in zip(outputs.T, answers, strict=True):
+        if _share_driven(inputs[:, i], x, outside, memory, answer) > 0.5:
+            return 0.0
+        if excited and correlation_peaks(outside, prewhitened(x))[0][0] > CLEAR_PEAK:
+            return 0.0
+    if not delayed or (excited and delayed < 0.3):
+        # The inverse of a controller has a step response that jumps, and then fades or stays.
         searches = [Search(u, x, i) for x in y.T]
         trials = (best_of([s.fit(Shape(n, 0, True)) for n in (1, 2, 3)]) for s in searches)
-        if any(map(_lags_like_a_plant, trials)):
+        # A white input may meet a static plant, unless the two agree to the last digit.
+        most = 1.5 if may_be_fed_back(u[:, i]) or not excited else 0.7
+        if max(abs(_build_up(trial)) for trial in trials) > most:
             return 0.0
-    return max(delayed, instant)
+    return share
+
+
+def _share_driven(
+    u: np.ndarray, y: np.ndarray, outside: np.ndarray, memory: np.ndarray, answer: np.ndarray
+) -> float:
+    """The share of ``y`` that ``outside`` explains, in the loop ``memory u = answer y + outside``."""
+    from scipy import signal
+
+    lags = len(memory) - 1
+    table = np.column_stack(
+        [lagged(np.c_[y, u], range(1, lags + 1)).reshape(len(y), -1), 1 + 0 * y]
+    )
+    own, drive = np.linalg.lstsq(table[lags:], y[lags:], rcond=1e-10)[0][:-1].reshape(2, -1)
+    series = np.polynomial.polynomial
+    drive = np.r_[0, drive]
+    loop = series.polysub(np.convolve(memory, np.r_[1, -own]), np.convolve(drive, answer))
+    response = signal.lfilter(drive, _stable(loop), outside)[lags:]
+    return float(1 - np.var(y[lags:] - response) / np.var(y[lags:]))

@@ -103,7 +103,12 @@ class _Fit:
         gains = self.result._dc_gain()
         for j, idle in enumerate(self.idle):
             found += answers.vague_gains(self.result, j, gains[:, j], idle)
-            if not any_serious(found) and np.isinf(gains[:, j]).any(axis=1).mean() < 0.5:
+            settles = np.isinf(gains[:, j]).any(axis=1).mean() < 0.5
+            if (
+                not any_serious(found)
+                and settles
+                and np.median(np.abs(self.result._stable_poles()).max(axis=1, initial=0)) < 1
+            ):
                 found += answers.load_step(self.residuals[j], gains[:, j])
         return found
 

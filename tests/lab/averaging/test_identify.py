@@ -137,7 +137,7 @@ def test_a_second_pole_or_a_second_step_is_no_change_of_load(seed):
     assert not _two_steps(u, y + lag(u, 4), 0) and not _two_steps(u, ringing, 0)
     late = 1.0 * (TIME[:200] >= 120)
     assert not _two_steps(u + late, y + lag(late, 30), 0)
-    assert _two_steps(u, y + lag(late, 30), 0) == pytest.approx((120, 2), rel=0.01)
+    assert _two_steps(u, y + lag(late, 30), 0)[:2] == pytest.approx((120, 2), rel=0.01)
 
 
 def test_a_record_that_begins_nearly_at_rest_is_simulated_from_there():

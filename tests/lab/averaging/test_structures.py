@@ -237,6 +237,15 @@ def test_the_responses_of_draws_agree_with_each_other(draws):
     assert_allclose(lags.time_constant()[:, 0], -1 / np.log(lags.A[:, 0, 0]))
 
 
+def test_the_watched_response_is_that_of_the_completed_draws():
+    model, _, models = setting(gaps=False)
+    values, scaling = FAMILY.values(*models), Scaling(np.zeros(1), np.ones(1), 0.0, 1.0)
+    draws = completed(model, models, scaling, np.random.default_rng(0))
+    weights = model.complete(values, np.random.default_rng(0)).weights
+    expected = draws._replace(delay=0 * draws.delay).frequency_response(np.array([0.3]))[:, 0]
+    assert_allclose(model.responses(values, weights, np.exp(0.3j)), expected)
+
+
 def test_predictions_are_those_of_the_dense_gaussian(draws):
     rng = np.random.default_rng(4)
     errors = rng.normal(size=ROWS)
@@ -400,7 +409,7 @@ def test_noise_behind_a_prefilter_has_its_spectrum_divided_by_the_taps():
         assert_allclose(spectrum(behind_prefilter(plain, PREFILTER, 1.0), z), expected, rtol=1e-3)
 
 
-@pytest.mark.parametrize(("hold", "lost"), [(12, 9), (300, 0)])
-def test_the_first_rows_go_only_if_the_input_may_well_have_moved_before_them(hold, lost):
-    u = (np.arange(300)[:, None] + hold - 12) // hold % 2
-    assert unforeseeable(np.full((8, 1), 9.0), u) == lost
+@pytest.mark.parametrize(("step", "spread", "lost"), [(5, 0, 9), (100, 0, 18), (100, 20, 0)])
+def test_the_first_rows_go_if_the_draws_agree_on_a_delay(step, spread, lost):
+    u = 1.0 * (np.arange(300)[:, None] >= step)
+    assert unforeseeable(9.0 + spread * np.arange(8)[:, None], u) == lost

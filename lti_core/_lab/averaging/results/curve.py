@@ -6,7 +6,7 @@ import numpy as np
 
 from lti_core._base.arguments import Records
 from lti_core._base.regression import residual
-from lti_core._lab.averaging.results.disturbance import standardised_innovations
+from lti_core._lab.averaging.results.disturbance import predicted
 from lti_core._lab.averaging.results.draws import OutputDraws, opening_level
 
 # In standard errors, and as the share by which the slope changes from the middle to either end.
@@ -49,13 +49,13 @@ def curvature(
     u, seen = records[k][0], np.isfinite(errors[k])
     z, found, rng = squares(records, u), np.zeros((count, u.shape[1])), np.random.default_rng(0)
 
-    def whitened(signals: np.ndarray, i: int) -> np.ndarray:
-        effect = response(draw, np.eye(u.shape[1])[[i]], signals, opening_level(signals))[0]
-        return np.nan_to_num(standardised_innovations(draw, np.where(seen, effect, np.nan)))[seen]
-
     for i in np.flatnonzero(np.ptp(z, axis=0) > 1e-6 * np.ptp(u, axis=0)).tolist():
         # The linear model could have moved its gain and its level instead.
-        column = residual(whitened(z, i), np.column_stack([whitened(u, i), whitened(1 + 0 * u, i)]))
+        only = np.eye(u.shape[1])[[i]]
+        effects = np.vstack([response(draw, only, x, opening_level(x)) for x in (z, u, 1 + 0 * u)])
+        means, variances = predicted(draw.take([0, 0, 0]), np.where(seen, effects, np.nan))
+        white = ((effects - means) / np.sqrt(variances)).T[seen]
+        column = residual(white[:, 0], white[:, 1:])
         error = 1 / np.linalg.norm(column)
         weight = column @ errors[k][seen] * error**2
         if abs(weight) > max(_CLEAR * error, _MATERIAL):

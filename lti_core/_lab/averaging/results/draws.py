@@ -199,8 +199,12 @@ class OutputDraws(NamedTuple):
         steps = np.cumsum(some._replace(delay=0 * some.delay).markov_parameters(horizon), axis=1)
         times, sizes = np.arange(horizon)[:, None], np.abs(steps)
         rise = np.argmax(sizes >= _FAINT_START * sizes.max(axis=1, keepdims=True), axis=1)[:, None]
-        against = (steps * np.take_along_axis(steps, rise, axis=1) < 0) & (times < rise)
-        found[1::4] += np.max(times * against, axis=1)
+        steps *= np.sign(np.take_along_axis(steps, rise, axis=1))
+        falls = (np.maximum.accumulate(np.maximum(steps, 0), axis=1) - steps) * (times < rise)
+        # It lasts until the response stays above the largest fall.
+        found[1::4] += np.max(
+            times * (times < rise) * (steps <= falls.max(axis=1)[:, None]), axis=1
+        )
         return found
 
 

@@ -25,11 +25,18 @@ _AXES |= dict.fromkeys(("D", "rate", "delay", "curve"), ("input",))
 _REFERENCE = Reference(("input",), ("input",), ("lag",), (), ("weight", "weight_2"))  # type: ignore[arg-type]
 
 
+def _realised(arrays: dict[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    poles, order, unstable, remainder = map(
+        arrays.__getitem__, ("poles", "order", "unstable", "remainder")
+    )
+    return realised(poles, order, unstable, remainder, arrays["B"].shape[1] - remainder.max())[:2]
+
+
 def _stored(draws: OutputDraws) -> dict[str, Any]:
     """``A`` and ``C`` are most of the numbers, and are left out if the poles give them back."""
     arrays = draws._asdict() | {"poles": np.dstack([draws.poles.real, draws.poles.imag])}
     if draws.poles.size:
-        A, C, _ = realised(draws.poles, draws.order, draws.unstable, draws.remainder)
+        A, C = _realised(draws._asdict())
         if np.array_equal(A, draws.A) and np.array_equal(C, draws.C):
             del arrays["A"], arrays["C"]
     # Absent parts are zeros, which take no room once compressed.
@@ -44,8 +51,7 @@ def _restored(stored: dict[str, np.ndarray]) -> OutputDraws:
     arrays = {"unstable": 0 * stored["order"], "curve": 0 * stored["D"], **stored}
     arrays["poles"] = stored.get("poles", np.zeros((len(stored["D"]), 0, 2))) @ np.array([1, 1j])
     if "A" not in arrays:
-        shape = (arrays[name] for name in ("poles", "order", "unstable", "remainder"))
-        arrays["A"], arrays["C"], _ = realised(*shape)
+        arrays["A"], arrays["C"] = _realised(arrays)
     return OutputDraws(*(arrays[name] for name in OutputDraws._fields))
 
 

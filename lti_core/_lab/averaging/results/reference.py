@@ -40,17 +40,17 @@ class Reference(NamedTuple):
     precision: np.ndarray
     """Of each input's weights, and then of an offset and a ramp."""
 
-    def _doubts(self, weights: np.ndarray, own: slice = slice(None)) -> np.ndarray:
+    def _doubts(self, weights: np.ndarray, own: np.ndarray | slice = slice(None)) -> np.ndarray:
         """Of each row's combination of the weights, if only the ``own`` ones are unknown."""
-        weights, precision = weights[:, own], self.precision[own, own]
+        weights, precision = weights[:, own], self.precision[own][:, own]
         return np.sqrt(np.abs(np.sum(weights.conj().T * np.linalg.solve(precision, weights.T), 0)))
 
     def of_response(self, input: int, angles: np.ndarray, alone: bool = False) -> np.ndarray:
         """The doubt at each frequency; ``alone`` takes the other inputs' effects as known."""
-        own = slice(input * len(self.lags), (input + 1) * len(self.lags))
+        own = input * len(self.lags) + np.arange(len(self.lags))
         weights = np.zeros((len(angles), len(self.precision)), complex)
         weights[:, own] = np.exp(-1j * np.outer(angles, self.lags))
-        doubts = self._doubts(weights, own if alone else slice(None))
+        doubts = self._doubts(weights, np.r_[own, -2, -1] if alone else slice(None))
         return np.where(np.abs(angles) * self.lags[1] <= np.pi, doubts, np.inf)
 
     def of_output(self, u: np.ndarray, first: int = 0) -> float:
