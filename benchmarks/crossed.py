@@ -10,6 +10,8 @@ INPUTS = ("random", "steps", "one step", "pulse", "periodic", "sweep", "correlat
 INPUTS += ("loop, set point", "loop, none")
 NUISANCES = ("offset", "mid-run", "colour", "drift", "rounding", "outliers")
 _EARLIER, _NUISANCE_CHANCE, _NOISE_POLE = 150, 0.3, 0.85
+# In standard deviations of the noise, how far a ramp and a random walk move in a record.
+_RAMP, _WALK = 5, 2
 
 
 class Plant(NamedTuple):
@@ -134,8 +136,10 @@ def _determines(plant: Plant, u: np.ndarray, noise: float, nuisances: list[str])
         free = signal.lfilter([1], plant.sampled()[1], np.eye(len(plant.denominator) - 1, rows))
         columns += list(np.pad(free, ((0, 0), (_EARLIER, 0))))
     table = np.transpose(columns)[_EARLIER:]
-    if "colour" in nuisances:
-        table = (table[1:] - _NOISE_POLE * table[:-1]) / np.sqrt(1 - _NOISE_POLE**2)
+    time = np.arange(rows)
+    V = (_NOISE_POLE * ("colour" in nuisances)) ** np.abs(np.subtract.outer(time, time))
+    V += ("drift" in nuisances) * _WALK**2 / rows * np.minimum.outer(time, time)
+    table = np.linalg.solve(np.linalg.cholesky(V), table)
     others = table[:, 1:] / np.linalg.norm(table[:, 1:], axis=0)
     own = table[:, 0] - others @ np.linalg.lstsq(others, table[:, 0])[0]
     return bool(3.29 * noise < 0.25 * np.linalg.norm(own))
@@ -154,7 +158,8 @@ def record(seed: int) -> Crossed:
         errors = signal.lfilter([np.sqrt(1 - _NOISE_POLE**2)], [1, -_NOISE_POLE], errors)
     if "drift" in nuisances:
         errors += (
-            rng.normal() * 5 * time / rows + 2 * np.cumsum(rng.normal(size=len(time))) / rows**0.5
+            rng.normal() * _RAMP * time / rows
+            + _WALK * np.cumsum(rng.normal(size=len(time))) / rows**0.5
         )
     y = plant.response(u[:, 0]) if not in_loop else u[:, 0]
     if kinds[1] == "correlated":
@@ -169,14 +174,14 @@ def record(seed: int) -> Crossed:
         closed = np.polyadd(np.convolve(a, d)[::-1], np.convolve(b, c)[::-1])[::-1]
         outside = u[:, 0] * (kinds[1] == "loop, set point") - noise * errors * running
         u = signal.lfilter(np.convolve(a, c), closed, outside)[:, None]
-        y, determined = (
-            signal.lfilter(np.convolve(b, c), closed, outside),
-            kinds[1] == "loop, set point",
-        )
+        y = signal.lfilter(np.convolve(b, c), closed, outside)
+    if kinds == ("unstable", "loop, set point"):
+        determined = True  # the oracle's simulation would overflow
     else:
         # Half a period of delay would change the sign of a wave that was already running.
         aliased = kinds[1] == "periodic" and "mid-run" in nuisances
-        determined = not aliased and _determines(plant, u, noise, nuisances)
+        blind = aliased or kinds[1] == "loop, none"
+        determined = not blind and _determines(plant, u, noise, nuisances)
     u, y = u[_EARLIER:], (y + noise * errors)[_EARLIER:]
     if "offset" in nuisances:
         u, y = u + rng.uniform(5, 50) * u.std(), y + rng.uniform(5, 50) * y.std()

@@ -57,6 +57,11 @@ def suspects(y: np.ndarray) -> np.ndarray:
     return found if len(rest) > 0.8 * seen.sum() and np.ptp(rest) > 0 else np.zeros(len(y), bool)
 
 
+def reproduced(simulated: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """Where a simulation takes away most of a reading's distance from its neighbours."""
+    return _from_neighbours(y - simulated)[0] < _from_neighbours(y)[0] / 2
+
+
 def confirmed_outliers(
     draws: OutputDraws, simulated: np.ndarray, y: np.ndarray, suspected: np.ndarray
 ) -> np.ndarray:

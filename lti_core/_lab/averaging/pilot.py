@@ -20,7 +20,7 @@ from lti_core._lab.averaging import search
 from lti_core._lab.averaging.completion import Scaling, completed
 from lti_core._lab.averaging.family import Family, Models
 from lti_core._lab.averaging.hints import hints
-from lti_core._lab.averaging.outliers import confirmed_outliers, suspects
+from lti_core._lab.averaging.outliers import confirmed_outliers, reproduced, suspects
 from lti_core._lab.averaging.prior import prior_for
 from lti_core._lab.averaging.regression import NO_PREFILTER, Regression, Trace, usable_rows
 from lti_core._lab.averaging.results.disturbance import standardised_innovations
@@ -30,9 +30,11 @@ from lti_core._lab.averaging.results.draws import (
     OutputDraws,
     levels_ahead,
 )
+from lti_core._lab.averaging.results.reference import Reference, reference
 from lti_core._lab.averaging.search import Ensemble, Sampler
 from lti_core._lab.checks import correlation
-from lti_core._lab.checks.causality import may_be_fed_back
+from lti_core._lab.checks.causality import feedback, may_be_fed_back
+from lti_core._posterior.overview import Labels
 
 # A pilot fit may take this share of the time that is left.
 _PILOT_SHARE = 0.5
@@ -64,6 +66,10 @@ class FixedModel:
     prefilter: np.ndarray = field(default_factory=NO_PREFILTER.copy)
     noise_floor: float = 0.0
     in_loop: bool = False
+    fed_back: bool = False
+    """Whether an input is feedback and nothing else."""
+    reference: Reference | None = None
+    """The second opinion, if it finds the record silent on some gain."""
 
     @cached_property
     def used(self) -> Records:
@@ -153,6 +159,8 @@ def prepare(
             pilot = fit(replace(pilot.model, noise_floor=floor), ())
         else:
             pilot = _with_prefilter(pilot, fit)
+    if automatic and family.delays:
+        pilot = _with_second_opinion(pilot)
     return _without_first_samples(pilot)
 
 
@@ -207,7 +215,11 @@ def _first_fit(model: FixedModel, fit: Fit) -> Pilot:
         kept = [mask & ~_after_pulses(u, delays) for (u, _), mask in pairs]
     if model.family.delays and sum(map(np.sum, kept)) < sum(map(np.sum, model.outliers)):
         second = fit(replace(model, outliers=kept, ignored=kept), ())
-        if np.median(second.draws.strength) > CLEAR_STRENGTH:
+        explained = [
+            reproduced(np.median(second.model.simulated(second.draws, u), axis=0), y)[mask & ~own]
+            for (u, y), mask, own in zip(model.records, model.outliers, kept, strict=True)
+        ]
+        if np.concatenate(explained).mean() >= 0.5:
             return second
     return pilot
 
@@ -324,6 +336,15 @@ def _better_prefilter(
         return None
     roots = np.roots(fits[best])
     return np.poly(roots * np.minimum(_LARGEST_ROOT / np.abs(roots), 1)).real
+
+
+def _with_second_opinion(pilot: Pilot) -> Pilot:
+    """Find what the record cannot tell, so that no time is spent on making that converge."""
+    model, inputs = pilot.model, len(pilot.model.family.delays)
+    second = reference(model.used, pilot.draws, model.rest)
+    loop = feedback([(u, y[:, None]) for u, y in model.used], Labels.numbered(inputs, 1))
+    silent = second if second.silent().any() else None
+    return pilot._replace(model=replace(model, reference=silent, fed_back=bool(loop)))
 
 
 def _without_first_samples(pilot: Pilot) -> Pilot:

@@ -26,9 +26,6 @@ _APART, _PATIENT_CYCLES, _LABELS = 1.05, 13, 3
 _SETTLED = 0.05
 _BINS, _PSEUDO_COUNT = 4, 0.25
 _ENOUGH_STATES, _MANY_POLES = 500, 4
-import os
-
-DEBUG = os.environ.get("DBG")
 
 
 def sample_output(
@@ -36,14 +33,26 @@ def sample_output(
 ) -> OutputRun:
     """``counts`` says how many draws to make in all, and of the best candidate."""
     sampler.clock.say("sampling")
-    states, mixing, converged, rough = _in_rounds(sampler, groups)
+    if model.fed_back:
+        sampler = sampler.within(0)  # all its figures will be withheld
+    silent = (
+        model.reference.silent() if model.reference else np.zeros(len(model.family.delays), bool)
+    )
+    states, mixing, converged, rough = _in_rounds(sampler, groups, silent)
     draws, drawn = _drawn(model, sampler, states, counts[0])
     candidates, likeliest = _candidates(sampler, drawn)
     candidates[:, 1 + FEATURES.index("noise_order")] += len(model.prefilter) - 1
     best = _drawn(model, sampler, likeliest, counts[1])[0]
     verdict = mixing, converged, rough
     return OutputRun(
-        draws, best, candidates, model.outliers, model.noise_floor, model.in_loop, *verdict
+        draws,
+        best,
+        candidates,
+        model.outliers,
+        model.noise_floor,
+        model.in_loop,
+        model.reference,
+        *verdict,
     )
 
 
@@ -62,11 +71,13 @@ def _drawn(
     if slow.any() and sampler.family.delays and not sampler.family.integrator:
         some = draws.take(slow)
         steps = np.cumsum(some._replace(delay=0 * some.delay).markov_parameters(time), axis=1)
-        early, late = steps[:, time // 3], steps[:, -1]
-        final = np.where(some.unstable[:, None], np.inf, some.dc_gain())
-        parts = np.array([early, late - early, late, final - late]) * model.scaling.u_scale
-        before, shown, reached, hidden = np.sum(parts**2, axis=2)
-        odds = shown / before + prior["hidden share"] ** 2 * reached / hidden
+        early, late, gain = steps[:, time // 3], steps[:, -1], some.stable_gain()
+        parts = np.array([early, late - early, late, gain - late, gain, time * some.rate])
+        before, shown, reached, hidden, settled, ramp = np.sum(
+            (parts * model.scaling.u_scale) ** 2, 2
+        )
+        odds = shown / before + (some.unstable == 0) * prior["hidden share"] ** 2 * reached / hidden
+        odds = np.where(some.integrates, ramp / settled, odds)
         weights[slow] = np.fmin(odds, 1)
     rows = resampled(weights, sampler.rng, count)
     return draws.take(rows), states.take(rows)
@@ -105,8 +116,6 @@ class _Run:
     def search(self) -> None:
         """Give some chains to a fresh search, unless one side fits far worse."""
         fresh, self.style = search.found(self.sampler, self.style), self.style + 1
-        if DEBUG:
-            print("   search", self.style - 1, round(self.chains.height, 1), round(fresh.height, 1))
         if not any(
             own is fresh for own in search.contenders(self.sampler.family, [self.chains, fresh])
         ):
@@ -145,7 +154,7 @@ class _Run:
 
 
 def _watched(sampler: Sampler, states: Ensemble) -> np.ndarray:
-    """The labels of the models, and then their figures."""
+    """The labels of the models; each input's delay, and its gain; and three more figures."""
     values, regression = sampler.family.values(*states.models), sampler.regression
     drawn, inputs = regression.complete(values, sampler.rng), len(sampler.family.delays)
     order = values["order"] + values["unstable order"] + (values["integrator"] > 0)
@@ -159,34 +168,26 @@ def _watched(sampler: Sampler, states: Ensemble) -> np.ndarray:
     gains = regression.responses(values, drawn.weights, 1 + (1 + 2j) / rows).real
     growth = np.abs(values["unstable poles"]).max(axis=1).clip(1 + 5 / rows)
     growth += 1e-9 * sampler.rng.random(len(values))
-    return np.column_stack([jittered, states.log_evidence, gains, growth, drawn.sigma])
+    return np.column_stack([jittered, gains, states.log_evidence, growth, drawn.sigma])
 
 
-def _in_rounds(sampler: Sampler, groups: Sequence[Ensemble]) -> tuple[Ensemble, Mixing, bool, bool]:
+def _in_rounds(
+    sampler: Sampler, groups: Sequence[Ensemble], silent: np.ndarray
+) -> tuple[Ensemble, Mixing, bool, bool]:
     """The last round's states, their mixing, whether they converged, and if their labels are rough."""
     clock, family, cycles = sampler.clock, sampler.family, float(_FIRST_CYCLES)
+    # Delays and gains that will be withheld need not converge.
+    figures = np.r_[[False] * _LABELS, ~silent, ~silent, [True] * 3]
     runs = clock.map(_Run.begun, sampler.split(2), groups, range(2))
     while True:
         rounds = clock.map(_Run.round, runs, [int(cycles)] * 2)
         watched = np.stack([own.watched for own in rounds])
-        labels, mixing = agreement(watched[..., :_LABELS]), agreement(watched[..., _LABELS:])
+        labels, mixing = agreement(watched[..., :_LABELS]), agreement(watched[..., figures])
         first, last = (joined([own.path[t] for own in rounds]) for t in (0, -1))
         rough = not labels.suffices()
         converged = (
             mixing.suffices() and labels.r_hat <= _APART and not _shedding(family, first, last)
         )
-        if DEBUG:
-            print(
-                int(cycles),
-                np.round(labels, 3),
-                np.round(mixing, 3),
-                _shedding(family, first, last),
-                rough,
-                [round(r.chains.height, 1) for r in runs],
-                [family.stable_order(r.chains.counts).mean().round(1) for r in runs],
-                r_hat(watched.reshape(2, _LOOKS * CHAINS, -1)).round(2),
-                round(clock.spent * clock.seconds, 1),
-            )
         waits = cycles == _FIRST_CYCLES or (not labels.suffices() and cycles < _PATIENT_CYCLES)
         if (converged and not waits) or not sampler.has_time:
             return joined([state for own in rounds for state in own.path]), mixing, converged, rough

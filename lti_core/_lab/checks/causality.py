@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lti_core._base.arguments import Records
-from lti_core._base.regression import explained, interpolated, lagged, misfit, residual
+from lti_core._base.regression import explained, interpolated, lagged, misfit
 from lti_core._lab.checks.correlation import (
     CLEAR_PEAK,
     correlation_peaks,

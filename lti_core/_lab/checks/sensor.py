@@ -90,8 +90,9 @@ def wrapping(residuals: Residuals) -> list[Finding]:
     y = np.concatenate([y[:, residuals.output] for _, y in residuals.records])
     seen, errors = np.flatnonzero(np.isfinite(y)), np.concatenate(residuals.errors)
     span, jumps = np.ptp(y[seen]), np.zeros(len(y), bool)
-    moves = np.abs(np.diff(y[seen])) / span
-    jumps[seen[1:]] = moves > 0.75
+    moves, around = np.abs(np.diff(y[seen])) / span, np.pad(y[seen], 1, "edge")
+    # An outlier comes straight back.
+    jumps[seen[1:]] = (moves > 0.75) & (np.abs(around[3:] - around[:-3]) > span / 2)
     jumps[np.cumsum(list(map(len, residuals.errors)))[:-1]] = False
     between = np.mean(np.abs(y[seen] - y[seen].min() - span / 2) < span / 4)
     foreseen = np.abs(errors[jumps]) * residuals.noise_sd < span / 2

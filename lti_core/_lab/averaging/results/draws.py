@@ -1,7 +1,7 @@
 """What the sampler hands over: draws that differ in order, delay and noise; their responses."""
 
 import math
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from scipy import fft
@@ -10,6 +10,9 @@ from lti_core._base.arguments import Records
 from lti_core._base.convergence import Mixing
 from lti_core._likelihood.batch_filter import recursion
 from lti_core._posterior.overview import Labels
+
+if TYPE_CHECKING:
+    from lti_core._lab.averaging.results.reference import Reference
 
 _BATCH_NUMBERS = 2**22
 # The share of its size below which a step response has not yet begun in earnest.
@@ -150,7 +153,7 @@ class OutputDraws(NamedTuple):
 
     def without_unstable(self) -> "OutputDraws":
         kept = np.arange(self.A.shape[1]) >= self.unstable[:, None]
-        return self._replace(A=self.A * kept[:, None], C=self.C * kept)
+        return self._replace(A=self.A * kept[:, None], C=self.C * kept, unstable=0 * self.unstable)
 
     def _runaway(self, n: int, v: np.ndarray, causal: bool) -> np.ndarray:
         """The response of the first ``n`` states to each draw's own ``v``, which is 0 ahead."""
@@ -238,6 +241,8 @@ class OutputRun(NamedTuple):
     """The standard deviation of the white noise that the draws allow for, beyond the record's."""
     in_loop: bool
     """Whether feedthrough was ruled out, because it looked like a controller's doing."""
+    reference: "Reference | None"
+    """The second opinion, if it finds the record silent on some gain."""
     mixing: Mixing
     converged: bool
     rough: bool

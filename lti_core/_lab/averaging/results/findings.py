@@ -10,9 +10,7 @@ from lti_core._lab.averaging.results.curve import curvature
 from lti_core._lab.averaging.results.disturbance import standardised_innovations
 from lti_core._lab.averaging.results.draws import Outcome, OutputDraws
 from lti_core._lab.averaging.results.identification import Identification
-from lti_core._lab.averaging.results.reference import reference
 from lti_core._lab.averaging.results.withheld import Withheld, silences
-from lti_core._lab.checks.answers import idle_inputs
 from lti_core._lab.checks.sensor import slow_sensor
 from lti_core._lab.checks.verdict import findings, judge_model
 from lti_core._posterior.diagnosis import Assumptions
@@ -61,7 +59,7 @@ def identification(outcome: Outcome, narrowed: bool) -> Identification:
         if modal := _resonances(result):
             remedy = "Try fit_modes."
         found = findings(result, list(residuals), remedy)
-        limits, found = _withheld(result, found)
+        limits, found = _withheld(outcome, found)
         curves = [
             curvature(outcome.records, draw, own.errors, len(result)) * [not c for c in causes]
             for draw, own, causes in zip(likely, residuals, limits.causes, strict=True)
@@ -69,24 +67,26 @@ def identification(outcome: Outcome, narrowed: bool) -> Identification:
     outputs = [draws._replace(curve=own) for draws, own in zip(result.outputs, curves, strict=True)]
     found = [*_curves(curves, result), *found, *modal, *notes]
     diagnostics = verdict(found, sampling)
+    if fatal := _fatal(found):
+        # Nothing is returned, so all else that might be said of it is beside the point.
+        diagnostics = replace(diagnostics, problems=tuple(fatal), notes=())
     return replace(result, outputs=tuple(outputs), diagnostics=diagnostics, limits=limits)
 
 
-def _withheld(result: Identification, found: list[Finding]) -> tuple[Withheld, list[Finding]]:
+def _fatal(found: list[Finding]) -> list[str]:
+    return [finding.text for finding in found if finding.serious and finding.kind in _FATAL]
+
+
+def _withheld(outcome: Outcome, found: list[Finding]) -> tuple[Withheld, list[Finding]]:
     """What the record does not determine, and the findings with the causes of that among them."""
-    inputs, outputs = map(len, result.labels[:2])
-    fatal = [finding.text for finding in found if finding.serious and finding.kind in _FATAL]
-    if fatal or not inputs:
+    inputs, outputs = map(len, outcome.labels[:2])
+    if (fatal := _fatal(found)) or not inputs:
         return Withheld((tuple(fatal[:1] * inputs),) * outputs, (None,) * outputs), found
     causes, models, silent = [], [], []
-    for j, draws in enumerate(result.outputs):
-        pairs = zip(result.records, result.set_aside, strict=True)
-        records = [(u, np.where(aside, np.nan, y)[:, j]) for (u, y), aside in pairs]
-        rest = result.input_level if result.rested else None
-        model = reference(records, draws, idle_inputs(result, j), rest)
-        own = silences(model, result.labels, j)
+    for j, run in enumerate(outcome.runs):
+        own = silences(run.reference, outcome.labels, j) if run.reference else [None] * inputs
         causes.append(tuple(finding.text if finding else "" for finding in own))
-        models.append(model if any(own) else None)
+        models.append(run.reference)
         silent += filter(None, own)
     # These rest on the very figures that are withheld.
     found = [own for own in found if not silent or own.kind not in ("idle", "gain", "integrator")]

@@ -25,7 +25,7 @@ _SETTLING, _SHORTEST, _LONGEST_SHARE, _MOST_TAPS = 5, 30, 0.25, 64
 _FAINT, _ROUNDINGS, _FEW_LEVELS = 1e-4, 4, 10
 # In noise variances, a start from rest that cannot be missed.
 _VISIBLE = 100.0
-_BACKCAST_LAGS, _BLOCK, _FEW_DRAWS = 8, 10_000, 50
+_BACKCAST_LAGS, _BLOCK = 8, 10_000
 
 
 class Reference(NamedTuple):
@@ -53,6 +53,10 @@ class Reference(NamedTuple):
         doubts = self._doubts(weights, np.r_[own, -2, -1] if alone else slice(None))
         return np.where(np.abs(angles) * self.lags[1] <= np.pi, doubts, np.inf)
 
+    def silent(self) -> np.ndarray:
+        """For each input, whether its gain is in doubt."""
+        return np.array([self.of_response(i, np.zeros(1))[0] > 1 for i in range(len(self.centre))])
+
     def of_output(self, u: np.ndarray, first: int = 0) -> float:
         """The usual doubt about the response to ``u`` from row ``first`` on, for the size of ``u``."""
         rows = np.unique(np.linspace(first, len(u) - 1, 500).astype(int))
@@ -72,14 +76,13 @@ class Reference(NamedTuple):
             yield np.column_stack([taps.reshape(len(block), -1), np.ones(len(block)), ramp])
 
 
-def reference(
-    records: Records, draws: OutputDraws, idle: np.ndarray, rest: np.ndarray | None
-) -> Reference:
-    """For records whose outputs are ``(T,)``; the draws set the time scale and the noise."""
-    draws = draws.take(slice(None, None, max(len(draws.A) // _FEW_DRAWS, 1)))
+def reference(records: Records, draws: OutputDraws, rest: np.ndarray | None) -> Reference:
+    """For records whose outputs are ``(T,)``; a pilot fit's draws set the time scale and the noise."""
     u, y = (np.concatenate(signals) for signals in zip(*records, strict=True))
     times = np.nan_to_num(np.abs(draws.time_constant()), posinf=0)
-    lasting = np.median(draws.delay + _SETTLING * times, axis=0)[~idle].max(initial=_SHORTEST)
+    # An input with no effect has arbitrary times, so the draws must agree on them.
+    low, middle, high = np.quantile(draws.delay + _SETTLING * times, [0.1, 0.5, 0.9], axis=0)
+    lasting = np.where(high < 3 * low, middle, low).max(initial=_SHORTEST)
     longest = max(int(min(lasting, _LONGEST_SHARE * max(len(y) for _, y in records))), 2)
     lags, summed = np.arange(0, longest, -(-longest // _MOST_TAPS)), draws.integrates.mean() > 0.5
     centred = u - u.mean(axis=0)
@@ -114,7 +117,7 @@ def _extended(u: np.ndarray, count: int, draws: OutputDraws, rest: np.ndarray | 
     if rest is not None:
         return np.vstack([np.tile(rest, (count, 1)), u])
     same = np.vstack([backcast(u, count), u])
-    rested = draws.take(draws.start != UNKNOWN_STATE)
+    rested = draws.take(draws.start != UNKNOWN_STATE).without_unstable()
     if len(rested.A) > len(draws.A) / 2:
         level = levels_ahead(u, None)[np.bincount(rested.start).argmax()]
         still = np.vstack([np.tile(level, (count, 1)), u])

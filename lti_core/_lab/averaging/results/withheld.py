@@ -55,10 +55,10 @@ def silences(model: Reference, labels: Labels, output: int) -> list[Finding | No
     """For each input, why the record is silent on its gain; ``None`` where it is not."""
     found: list[Finding | None] = []
     steady = np.zeros(1)
-    for i in range(len(labels.inputs)):
+    for i, silent in enumerate(model.silent().tolist()):
         name = labels.input(i)
         subject = f"The gain from {name} to {labels.output(output)} is not determined"
-        if model.of_response(i, steady) <= 1:
+        if not silent:
             found.append(None)
         elif model.of_response(i, steady, alone=True) <= 1:
             text = (
