@@ -158,7 +158,7 @@ class Unconstrained:
     def _place(self, z: np.ndarray) -> tuple[Points, np.ndarray]:
         return self.at(z), np.zeros(len(z))
 
-    def bases(self, rng: np.random.Generator, clock: Clock) -> Iterator[Base]:
+    def bases(self, effort: Effort, rng: np.random.Generator, clock: Clock) -> Iterator[Base]:
         """Laplace's approximation at each mode that a fresh search finds, and a wider copy."""
         modes, size = find_modes(self.target, rng), self.target.size
         # Laplace's masses are rough, so the lesser modes get more than their share.

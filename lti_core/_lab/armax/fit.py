@@ -19,6 +19,7 @@ from lti_core._base.arguments import (
 )
 from lti_core._lab import screening
 from lti_core._lab.armax.collapsed.engine import draw_collapsed
+from lti_core._lab.armax.collapsed.peaks import suitable_indices
 from lti_core._lab.averaging.identify import structured_fit
 from lti_core._lab.checks.verdict import judge_model
 from lti_core._likelihood.batch_filter import delayed
@@ -266,6 +267,9 @@ def prepare(
     start = all_y[np.argmax(~np.isnan(all_y), axis=0), np.arange(d_y)]
     y_level = np.nanmean(all_y, axis=0) if rest is None else start
     u_scale, y_scale = screening.spread(all_u - u_level), screening.spread(all_y - y_level)
+    scaled = [((u - u_level) / u_scale, (y - y_level) / y_scale) for u, y in aligned]
+    if indices is None and d_y > 1:
+        indices = suitable_indices(scaled, order, noise == "innovations", feedthrough)
     Gamma = noises.Cholesky(dist.TruncatedNormal(0.0, 1.0, low=_LEAST_NOISE))
     innovations = noises.Innovations(Gamma, gain=dist.Normal(0.0, _GAIN))
     # With several outputs K is free, and a sampled start could cancel an exploding predictor.
@@ -292,5 +296,4 @@ def prepare(
             f"y has too few samples for order {order}: {observed} usable values for {unknowns} "
             "unknowns. Lower the order, or give a longer record."
         )
-    scaled = [((u - u_level) / u_scale, (y - y_level) / y_scale) for u, y in aligned]
     return Problem(model, scaled, records, delays, dt, u_level, u_scale, y_level, y_scale)

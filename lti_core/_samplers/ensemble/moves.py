@@ -139,9 +139,6 @@ def local_shape(
 
 JUMP, SLIDE, STEP = range(3)
 _ACCEPTANCE = {SLIDE: 0.3, STEP: 0.2}
-# At one mode a jump leans to the far side, as a trajectory of NUTS does. Means then have a smaller
-# error than independent draws would give, and spreads a larger one, though smaller than with NUTS.
-REBOUND = -0.62
 EASY, _ROUND = 0.55, 0.75
 _EXPLORING, _FORGETTING = 0.15, 0.3
 
@@ -223,7 +220,7 @@ class Mover:
             z, log_volume = chart.read(points)
             own_z, own_sizes = np.split(z, len(fits)), np.split(sizes[:, None], len(fits))
             parts = zip(own_z, own_sizes, fits, strict=True)
-            moves = [_propose(move, *part, not guide.effective, rng) for part in parts]
+            moves = [_propose(move, *part, rng) for part in parts]
             proposed, log_odds = map(np.concatenate, zip(*moves, strict=True))
             new, new_log_volume = chart.place(proposed)
             log_odds += log_target(new) + new_log_volume - log_target(points) - log_volume
@@ -241,15 +238,13 @@ def _propose(
     z: np.ndarray,
     sizes: np.ndarray,
     fitted: tuple[np.ndarray, Proposal],
-    unimodal: bool,
     rng: np.random.Generator,
 ) -> tuple[np.ndarray, np.ndarray]:
     """New coordinates, and the log odds of proposing the way back against this way."""
     earlier, (_, modelled, mixture) = fitted
     old, standard, proposed = z[:, modelled], z[:, ~modelled], np.empty_like(z)
     if move == JUMP:
-        kept = np.full_like(sizes, REBOUND * unimodal)
-        new = mixture.slide(old, kept, rng) if unimodal else mixture.draw(len(z), rng)
+        kept, new = np.zeros_like(sizes), mixture.draw(len(z), rng)
     else:
         kept = np.sqrt(1 - np.minimum(sizes * rng.exponential(size=sizes.shape), 1) ** 2)
         if move == SLIDE:

@@ -34,7 +34,7 @@ class Tempered(NamedTuple):
     log_evidence: float
     mover: Mover
     moves: int
-    """How many moves its particles made in all."""
+    """How many draws its particles made in all, the first included."""
 
 
 def effective_size(log_weights: np.ndarray) -> np.ndarray:
@@ -49,7 +49,7 @@ def temper(
     """Follow ``base^(1 - β) × density^β`` from β = 0 to 1, from the first base that will do."""
     count = effort.particles
     base, points, log_evidence = _start(bases, count, rng, clock)
-    mover, beta, moves = Mover(space, _HASTY if effort.hasty else EASY), 0.0, 0
+    mover, beta, moves = Mover(space, _HASTY if effort.hasty else EASY), 0.0, len(points.x)
     kept_share = _KEPT_SHARE / (1 + effort.hasty)
 
     def log_target(points: Points) -> np.ndarray:
@@ -140,7 +140,7 @@ class Task(NamedTuple):
     """A density, and how to go about it."""
 
     space: Space
-    bases: Callable[[np.random.Generator, Clock], Iterable[Base]]
+    bases: Callable[[Effort, np.random.Generator, Clock], Iterable[Base]]
     """Gives each tempered run its own starting densities, the best first."""
     efforts: Sequence[Effort]
     """Each is spent only if the runs before it disagree."""
@@ -153,7 +153,7 @@ class Task(NamedTuple):
         """Tempered runs that share nothing."""
 
         def run_one(own: np.random.Generator) -> Tempered:
-            return temper(self.space, self.bases(own, clock), effort, own, clock)
+            return temper(self.space, self.bases(effort, own, clock), effort, own, clock)
 
         return clock.map(run_one, rng.spawn(count))
 

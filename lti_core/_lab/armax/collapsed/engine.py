@@ -11,7 +11,13 @@ from numpyro import distributions as dist
 from lti_core._base.arguments import Records
 from lti_core._base.linalg import log_normal
 from lti_core._base.progress import Clock
-from lti_core._lab.armax.collapsed.forms import Collapsed, NoisePrior, OneOutput, SeveralOutputs
+from lti_core._lab.armax.collapsed.forms import (
+    Collapsed,
+    Form,
+    NoisePrior,
+    OneOutput,
+    SeveralOutputs,
+)
 from lti_core._lab.armax.collapsed.regression import ROUNDING, Regression, Spreads, arx_table
 from lti_core._lab.armax.collapsed.starts import bases
 from lti_core._models.canonical import ROTATION_SCALE, CanonicalModel
@@ -26,6 +32,7 @@ from lti_core.priors import Coefficients, IndependentPoles, Mixture, UniformStab
 # Beyond these, a pass over the record or a sampler without gradients costs more than NUTS does.
 _MOST_COLUMNS, _MOST_POLE_ENTRIES = 100, 32
 _SCREENED_ROWS = 2000
+_FIRST_EFFORT = Effort(256, 0.5, 3, hasty=True)
 
 
 def collapsed_task(model: Model, records: Records) -> Task | None:
@@ -42,14 +49,14 @@ def collapsed_task(model: Model, records: Records) -> Task | None:
     if _is_nearly_exact(regression):
         return None
     if model.indices is not None:
-        form = SeveralOutputs(model.indices, ROTATION_SCALE, spreads.K, coloured)
-        space = Collapsed(regression, form, noise)
-        return Task(space, partial(bases, space), [Effort(128, 0.35, 15)] * 3, 128)
-    assert model.prior is not None
-    space = Collapsed(regression, OneOutput(n, model.prior, coloured), noise)
-    thorough = [Effort(32 * (2 + n) * times, 0.3, 30) for times in (1, 1, 2)]
-    efforts = [Effort(32 * (3 + n // 2), 0.5, 3, hasty=True), *thorough]
-    return Task(space, partial(bases, space), efforts, 256)
+        form: Form = SeveralOutputs(model.indices, ROTATION_SCALE, spreads.K, coloured)
+        thorough, members = [Effort(128, 0.35, 15)] * 2, 128
+    else:
+        assert model.prior is not None
+        form = OneOutput(n, model.prior, coloured)
+        thorough, members = [Effort(32 * (2 + n) * times, 0.3, 30) for times in (1, 1, 2)], 256
+    space = Collapsed(regression, form, noise)
+    return Task(space, partial(bases, space), [_FIRST_EFFORT, *thorough], members)
 
 
 def _centred_spread(prior: Any, kinds: tuple[type, ...] = (dist.Normal,)) -> float:

@@ -26,7 +26,7 @@ from lti_core._samplers.target import padded_length
 
 # Added to each diagonal, so that rounding can only lower a likelihood.
 ROUNDING = 1e-15
-_WIDEST_GAIN, _REBOUND = 100.0, -0.45
+_WIDEST_GAIN = 100.0
 # The sums of one batch should stay in the processor's cache.
 _BATCH_NUMBERS = 100_000
 
@@ -63,7 +63,7 @@ class Fitted(NamedTuple):
         Also the log densities of the former given the latter, and of the latter: ``(2, batch)``.
         """
         k, root = self.own.shape[-1], self.shared[:, :-1, :-1]
-        normals = _rebounding((*self.own.shape[:2], k), rng), _rebounding(root.shape[:2], rng)
+        normals = rng.normal(size=(*self.own.shape[:2], k)), rng.normal(size=root.shape[:2])
         shared = solve(root.mT, (self.shared[:, -1, :-1] + normals[1])[..., None])
         explained = self.own[:, :, k:-1].mT @ shared[:, None]
         own = (self.own[:, :, -1] + normals[0])[..., None] - explained
@@ -122,17 +122,18 @@ class Regression:
         whitener = solve(noise, np.broadcast_to(np.eye(self.outputs), noise.shape))
         rows = observed_rows(chain * self.outputs, A, whitener @ C)[0]
         mixes = solve(observed_rows(chain, *scalar)[0], rows.reshape(len(A), n, -1))
-        mixes = mixes.reshape(len(A), n, self.outputs, n)
-        sums, states = self._state_moments(*scalar), self._gain.stop
-
-        def whitened(sums: np.ndarray, i: int) -> np.ndarray:
-            shape, weights = (*sums.shape[:-1], -1), whitener[:, None, None, i]
-            filtered = sums[..., :states].reshape(len(A), -1, n) @ mixes[:, :, i]
-            direct = sums[..., states : -self.outputs, None] * weights[..., None, :]
-            target = sums[..., -self.outputs :] @ weights.mT
-            return np.concatenate([filtered.reshape(shape), direct.reshape(shape), target], axis=-1)
-
-        return reduce(np.add, (whitened(whitened(sums, i).mT, i) for i in range(self.outputs)))
+        sums, d_y, states = self._state_moments(*scalar), self.outputs, self._gain.stop
+        # From each summed signal to its part in each output's row of the regressors.
+        table = np.zeros((len(A), 1, sums.shape[-1], d_y, self.columns))
+        for k in range(0, states, n):
+            table[:, 0, k : k + n, :, k : k + n] = mixes.reshape(len(A), n, d_y, n)
+        for k, column in enumerate(range(states, self.columns - 1, d_y)):
+            table[:, 0, states + k, :, column : column + d_y] = whitener
+        table[:, 0, -d_y:, :, -1] = whitener.mT
+        half = (sums @ table.reshape(*table.shape[:3], -1)).reshape(
+            *sums.shape[:2], -1, self.columns
+        )
+        return table.reshape(len(A), 1, -1, self.columns).mT @ half
 
     def _state_moments(self, A: np.ndarray, C: np.ndarray) -> np.ndarray:
         parts = [in_lanes(state_moments, (A.mT, C[:, 0]), *record) for record in self._signals]
@@ -220,12 +221,6 @@ class Regression:
         B, D, offset = np.split(shared, [self.order * d_u, -d_y], axis=1)
         D = D.reshape(count, d_u, d_y).mT if self.spreads.D else np.zeros((count, d_y, d_u))
         return B.reshape(count, d_u, -1).mT, D, offset
-
-
-def _rebounding(shape: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
-    """Standard normals, each row anticorrelated with the one before, as the chains' draws are."""
-    normals = rng.normal(size=(shape[0] + 1, *shape[1:]))
-    return (normals[1:] + _REBOUND * normals[:-1]) / np.hypot(1, _REBOUND)
 
 
 def _on_device(*signals: np.ndarray) -> Any:
