@@ -1,4 +1,4 @@
-"""The three JAX settings that importing the package changes, and hints to the compiler."""
+"""The JAX settings that importing the package changes, its device, and hints to the compiler."""
 
 import functools
 import os
@@ -57,6 +57,26 @@ def require_float64() -> None:
         )
 
 
+def on_cpu(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Call ``function`` with the CPU as JAX's default device, unless the user has chosen one.
+
+    A filter is a long loop of tiny steps, each of which an accelerator would launch by itself.
+    """
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> Any:
+        if jax.config.jax_default_device is not None or jax.default_backend() == "cpu":
+            return function(*arguments)
+        try:
+            cpu = jax.local_devices(backend="cpu")[0]
+        except RuntimeError:  # JAX_PLATFORMS leaves it out.
+            return function(*arguments)
+        with jax.default_device(cpu):
+            return function(*arguments)
+
+    return call
+
+
 def compiles_loops_whole() -> bool:
     """Whether XLA makes one kernel of a loop that is too large for its default threshold."""
     loop = jax.jit(lambda x: jax.lax.while_loop(lambda x: x[0] < 1, lambda x: x + 1, x))
@@ -78,7 +98,7 @@ def wide_jit(function: Callable[..., Any]) -> Callable[..., Any]:
             wide = plain
             return plain(*arguments)
 
-    return call
+    return on_cpu(call)
 
 
 @functools.cache

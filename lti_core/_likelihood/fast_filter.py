@@ -19,7 +19,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from lti_core._base.arguments import as_record, is_traced
 from lti_core._base.linalg import covariance_root, matmul, outer, row_at, store_at
-from lti_core._base.runtime import LONGEST_KERNEL_SUM, as_one_kernel, warn_once_if_slow
+from lti_core._base.runtime import LONGEST_KERNEL_SUM, as_one_kernel, on_cpu, warn_once_if_slow
 from lti_core._likelihood.kalman import NO_DENSITY, plain_log_likelihood
 from lti_core._systems.state_space import StateSpace, Terms, check_system, stacked
 
@@ -255,6 +255,7 @@ def log_likelihood(system: StateSpace, u: Any, y: Any) -> Array:
     return value
 
 
+@on_cpu
 @jax.jit
 def _log_likelihood(system: StateSpace, u: Array, y: Array) -> Array:
     return record_log_likelihood(stacked(system), u, y, None)

@@ -10,6 +10,7 @@ from jax import Array
 from lti_core._base import arguments
 from lti_core._base.arguments import Seed
 from lti_core._base.linalg import covariance_root, matmul, outer, symmetrize
+from lti_core._base.runtime import on_cpu
 from lti_core._systems.state_space import StateSpace, Terms, check_system, draw_path, stacked
 
 NO_DENSITY = (
@@ -123,7 +124,7 @@ def _checked(run: Any, system: StateSpace, u: Any, y: Any, *extra: Any) -> Any:
     u, y = arguments.as_record(u, y, system.inputs, system.outputs)
     history = 2 * len(y) * (system.order + system.outputs) ** 2
     arguments.check_memory(f"Filtering {len(y):,} samples", history, "Use a part of the record.")
-    result = run(system, u, y, *extra)
+    result = on_cpu(run)(system, u, y, *extra)
     if not arguments.is_traced(result) and not all(
         np.isfinite(a).all() for a in jax.tree.leaves(result)
     ):

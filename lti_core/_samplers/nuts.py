@@ -13,6 +13,7 @@ from scipy import special
 
 from lti_core._base.linalg import matmul
 from lti_core._base.progress import Clock
+from lti_core._base.runtime import on_cpu
 from lti_core._samplers.modes import Mode, find_modes
 from lti_core._samplers.target import Data, Layout, Target
 
@@ -99,6 +100,7 @@ def _randomness(target: Target, rng: np.random.Generator) -> tuple[np.ndarray, n
     return momenta, keys.astype(np.uint32)
 
 
+@on_cpu
 def _draw(
     target: Target,
     frame: Any,

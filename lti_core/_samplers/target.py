@@ -15,6 +15,7 @@ from numpyro.distributions import Distribution, biject_to
 
 from lti_core._base.arguments import Records
 from lti_core._base.linalg import in_batches
+from lti_core._base.runtime import on_cpu
 from lti_core._likelihood.fast_filter import Span, observed_span
 from lti_core._models.model import Instance, Model
 
@@ -117,6 +118,7 @@ class Target:
         self.compiled = _value_and_gradient(self.layout)
         self.gradients = 0
 
+    @on_cpu
     def value_and_gradient(self, z: np.ndarray) -> tuple[float, np.ndarray]:
         """The potential and its gradient; infinity and zeros where either is not finite."""
         self.gradients += 1
@@ -125,10 +127,12 @@ class Target:
             return np.inf, np.zeros(self.size)
         return float(both[0]), both[1:]
 
+    @on_cpu
     def log_densities(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The log prior and the log-likelihood at each row of ``points``."""
         return in_batches(lambda z: _log_densities(self.layout, z, self.data), points, 64)
 
+    @on_cpu
     def instances(self, points: np.ndarray) -> tuple[Instance, np.ndarray]:
         """Systems and parameters, and the log prior, at each row of ``points``."""
         return in_batches(lambda z: _instances(self.layout, z), points, 1000)
@@ -155,7 +159,7 @@ def _pad(records: Records, model: Model) -> Data:
     span = jax.tree.map(lambda *parts: np.stack(parts), *spans)
     if not span.complete_from.any():
         span = replace(span, steady=model._has_certain_state, growing=model._suits_chandrasekhar)
-    return jax.device_put(Data(inputs, outputs, span))
+    return on_cpu(jax.device_put)(Data(inputs, outputs, span))
 
 
 # A static argument of ``jit`` would be hashed at each call, which takes half as long as the work.

@@ -1,6 +1,6 @@
 """``fit``: measured data are checked, delayed and scaled, sampled, and scaled back."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
@@ -91,6 +91,8 @@ def fit(
             given, and ``"unknown"`` if not.
         rest_input: The input at which the system rested; by default its first value.
         indices: For several outputs, how many states each contributes; see ``CanonicalModel``.
+            By default they are as equal as they can be, unless a first estimate from the record
+            has large entries in that form. They set the meaning of ``F``, ``B`` and ``K``.
         target_accept: As in ``sample``, but higher by default.
         noise_order: Give the noise this many poles of its own, as Box and Jenkins do. Left out
             beside ``integrator`` or ``drift``, it is averaged over, up to ``order``.
@@ -142,11 +144,11 @@ class Units(NamedTuple):
         return cls(u, np.array(x), y)
 
     def of_parameters(
-        self, parameters: dict[str, np.ndarray], unitless: Collection[str]
+        self, parameters: dict[str, np.ndarray], model: CanonicalModel
     ) -> dict[str, np.ndarray]:
-        """The parameters in these units. Each must have a rule here, or be in ``unitless``."""
+        """The parameters in these units. Each must have a rule here, or describe the poles."""
         u, x, y = self
-        factors = dict.fromkeys(unitless, np.ones(())) | {
+        factors = dict.fromkeys(model._pole_priors, np.ones(())) | {
             "b": np.outer(x, 1 / u) if len(u) > 1 else x / u,
             "B": np.outer(x, 1 / u),
             "D": np.outer(y, 1 / u),
@@ -157,9 +159,12 @@ class Units(NamedTuple):
             "Gamma_scale": y,
             "Gamma_lower": y[np.tril_indices(len(y), -1)[0]],
         }
-        if unknown := sorted(parameters.keys() - factors):
+        # To list a prior's sites it must be traced, which would slow a quick fit.
+        if (rest := parameters.keys() - factors) and (
+            unknown := sorted(rest - model._pole_sites())
+        ):
             raise NotImplementedError(f"No rule gives the units of {', '.join(unknown)}.")
-        return {name: value * factors[name] for name, value in parameters.items()}
+        return {name: value * factors.get(name, 1) for name, value in parameters.items()}
 
     def of_systems(self, systems: StateSpace, initial_spread: float) -> StateSpace:
         """A batch of systems in these units, with this scaled spread of the initial state."""
@@ -205,8 +210,7 @@ class Problem:
     def unscale(self, posterior: Posterior) -> Posterior:
         """The posterior of ``model`` on ``scaled``, in the caller's units."""
         units = Units.of(self.model, self.u_scale, self.y_scale)
-        unitless = self.model._pole_priors.keys() | self.model._pole_sites()
-        parameters = units.of_parameters(posterior.parameters, unitless)
+        parameters = units.of_parameters(posterior.parameters, self.model)
         parameters["offset"] += self.y_level
         # A new record's initial state is unknown, however the fitted ones began.
         systems = units.of_systems(posterior.systems, _INITIAL_STATE)

@@ -112,8 +112,8 @@ def select_order(
     Args:
         u: The input, ``(T,)`` or ``(T, d_u)``; for several records, a list with one for each.
             Or give a ``Record``, or a list of them, and leave out ``y`` and ``dt``.
-        y: The output, likewise. NaN is a missing value. With several outputs, each order shares
-            its states among them as equally as it can.
+        y: The output, likewise. NaN is a missing value. With several outputs, each candidate
+            has the ``indices`` that ``fit`` would choose.
         orders: The orders to try, such as ``range(1, 5)``.
         delays: The delays to try. Each is one number, or a tuple with one for each input.
         seed: An integer or a JAX key.

@@ -108,8 +108,7 @@ def run_chains(
         sizes = bulk_ess(trace.watched)
         effective, least = float(np.median(sizes)), sizes.min()
         # While sweeps are few, ask for more than is needed.
-        excess = 1.6 if all(team.mover.is_round for team in teams) else 2.2 if easy else 3.5
-        wanted = goal.ess * max(1, excess / math.sqrt(gap))
+        wanted = goal.ess * max(1, (2.2 if easy else 3.5) / math.sqrt(gap))
         clock.say(f"Sampling, ESS {least:.0f} of {wanted:.0f}")
         # A run stops with a margin, so that the verdict on its draws passes too.
         margin = 1 + 0.8 * (goal.r_hat - 1), 0.7 * goal.ess

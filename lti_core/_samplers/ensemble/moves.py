@@ -139,7 +139,7 @@ def local_shape(
 
 JUMP, SLIDE, STEP = range(3)
 _ACCEPTANCE = {SLIDE: 0.3, STEP: 0.2}
-EASY, _ROUND = 0.55, 0.75
+EASY = 0.55
 _EXPLORING, _FORGETTING = 0.15, 0.3
 
 
@@ -165,11 +165,6 @@ class Mover:
     def is_easy(self) -> bool:
         """Whether jumps in the first chart suffice."""
         return bool(self.rates[0] > self.easy)
-
-    @property
-    def is_round(self) -> bool:
-        """Whether the density is very nearly Gaussian in the first chart."""
-        return bool(self.rates[0] > _ROUND)
 
     def plan(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """The kinds of the next sweeps; those that have never been tried come first."""

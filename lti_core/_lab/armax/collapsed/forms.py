@@ -14,6 +14,7 @@ from numpy.linalg import diagonal
 from scipy import special
 
 from lti_core._base.linalg import cholesky, eigenvalues, flat, in_batches, log_normal, solve
+from lti_core._base.runtime import on_cpu
 from lti_core._canonical import normal_pairs
 from lti_core._canonical.companion import from_reflections
 from lti_core._lab.armax.collapsed.regression import Predictor, Regression
@@ -81,7 +82,7 @@ class OneOutput:
         self._log_poles = prior.log_coefficient_density
         if isinstance(prior, Coefficients):
             # Its density is NumPyro's, which would compile again for each size of batch.
-            self._log_poles = partial(in_batches, jax.jit(self._log_poles), size=256)
+            self._log_poles = partial(in_batches, on_cpu(jax.jit(self._log_poles)), size=256)
         polynomials = View(self._read_polynomials, self._locate_polynomials)
         unwalled = View(self._read_unwalled, self._locate_unwalled)
         self.views = [polynomials, unwalled] if coloured else [unwalled] * bool(self._split)

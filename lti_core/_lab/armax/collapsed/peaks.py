@@ -26,6 +26,8 @@ _MOST_VALUES, _STARTS_AT_ONCE, _STEPS = 6000, 4, 60
 # Gains in log-likelihood: one that is not worth another step, and one that tells peaks apart.
 _SETTLED, _DISTINCT = 0.02, 0.5
 _RIDGE, _DIFFERENCE = 1e-12, 1e-4
+# A high power of the modulus leaves fast poles alone; at a multiple one, its slope would jump.
+_SHARPNESS = 8
 
 
 class Peak(NamedTuple):
@@ -114,6 +116,7 @@ class Climber:
         target, gram = (whitener @ self._y).view(float).reshape(count, 1, -1), X @ X.mT
         gram += _RIDGE * np.eye(X.shape[1]) * (1 + gram)
         weights, filtered = solve(gram, X @ target.mT).mT, n * len(self._drives)
+        K = weights[..., filtered - n * d_y : filtered].reshape(count, d_y, n).mT * self.coloured
         errors, prediction = target - weights @ X, weights[..., :filtered] @ X[:, :filtered]
         own, prediction = (noise @ part.reshape(count, d_y, -1) for part in (errors, prediction))
         root = cholesky(own @ own.mT / self.rows + 1e-14 * identity)
@@ -121,15 +124,23 @@ class Climber:
         # K can take the part of the prediction that is y, and what is left keeps more digits.
         injected = (-own if self.coloured else prediction).view(complex)
         J = _regressors((response, injected), (direct, prediction.view(complex)))
-        cross = X @ J.mT
+        cross, variance = X @ J.mT, errors @ errors.mT / (self.rows * d_y)
         curvature = J @ J.mT * (1 + _RIDGE * np.eye(J.shape[1])) - cross.mT @ solve(gram, cross)
+        slope, curvature, L = J @ errors.mT / variance, curvature / variance, slice(n * d_y)
         # No step counts as plausible that changes the predictor by more than its own size.
-        covariance = noise @ noise.mT
-        curvature[:, : n * d_y, : n * d_y] += _kron(covariance, gram[:, :n, :n])
-        curvature[:, n * d_y :, n * d_y :] += _kron(covariance, whitener.mT @ whitener)
-        K = weights[..., filtered - n * d_y : filtered].reshape(count, d_y, n).mT * self.coloured
-        A, cost = (vectors * poles[:, None] @ inverse).real, np.log(diagonal(root)).sum(axis=1)
-        return Peak(self.rows * cost, A, C.copy(), K, root, (J @ errors.mT)[..., 0], curvature)
+        curvature[:, L, L] += _kron(noise @ noise.mT, gram[:, :n, :n])
+        curvature[:, L.stop :, L.stop :] += _kron(noise @ noise.mT, whitener.mT @ whitener)
+
+        # Integrating out the linear unknowns costs a slow pole about this much. Without it, a
+        # spare pole would go to the unit circle, to fit one frequency of the noise.
+        margins, weight = 1 - np.abs(poles) ** _SHARPNESS, len(self._drives) / 2
+        cost = self.rows * np.log(diagonal(root)).sum(axis=1) - weight * np.log(margins).sum(axis=1)
+        by_pole = _SHARPNESS * np.abs(poles) ** (_SHARPNESS - 2) * poles.conj() / margins
+        pull = (C @ vectors * by_pole[:, None] @ inverse).real.reshape(count, -1, 1)
+        slope[:, L] -= weight * pull
+        curvature[:, L, L] += weight * pull @ pull.mT
+        A = (vectors * poles[:, None] @ inverse).real
+        return Peak(cost, A, C.copy(), K, root, slope[..., 0], curvature)
 
 
 def _regressors(*pairs: Pair) -> np.ndarray:

@@ -20,6 +20,7 @@ from numpy.linalg import diagonal
 from lti_core._base.arguments import Records
 from lti_core._base.linalg import cholesky, flat, log_normal, solve
 from lti_core._base.regression import interpolated, lagged
+from lti_core._base.runtime import on_cpu
 from lti_core._canonical.normal_pairs import normal_pair, observed_rows, polynomial_turns
 from lti_core._lab.armax.collapsed.moments import LANES, in_lanes, innovation_moments, state_moments
 from lti_core._samplers.target import padded_length
@@ -123,17 +124,16 @@ class Regression:
         rows = observed_rows(chain * self.outputs, A, whitener @ C)[0]
         mixes = solve(observed_rows(chain, *scalar)[0], rows.reshape(len(A), n, -1))
         sums, d_y, states = self._state_moments(*scalar), self.outputs, self._gain.stop
-        # From each summed signal to its part in each output's row of the regressors.
-        table = np.zeros((len(A), 1, sums.shape[-1], d_y, self.columns))
-        for k in range(0, states, n):
-            table[:, 0, k : k + n, :, k : k + n] = mixes.reshape(len(A), n, d_y, n)
-        for k, column in enumerate(range(states, self.columns - 1, d_y)):
-            table[:, 0, states + k, :, column : column + d_y] = whitener
-        table[:, 0, -d_y:, :, -1] = whitener.mT
-        half = (sums @ table.reshape(*table.shape[:3], -1)).reshape(
-            *sums.shape[:2], -1, self.columns
-        )
-        return table.reshape(len(A), 1, -1, self.columns).mT @ half
+        # From the summed signals to one output's regressors.
+        table, total = np.zeros((len(A), 1, sums.shape[-1], self.columns)), 0
+        for i in range(d_y):
+            for k in range(0, states, n):
+                table[:, 0, k : k + n, k : k + n] = mixes[..., i * n : (i + 1) * n]
+            for k, column in enumerate(range(states, self.columns - 1, d_y)):
+                table[:, 0, states + k, column : column + d_y] = whitener[:, i]
+            table[:, 0, -d_y:, -1] = whitener[:, i]
+            total += table.mT @ sums @ table
+        return total
 
     def _state_moments(self, A: np.ndarray, C: np.ndarray) -> np.ndarray:
         parts = [in_lanes(state_moments, (A.mT, C[:, 0]), *record) for record in self._signals]
@@ -227,7 +227,8 @@ def _on_device(*signals: np.ndarray) -> Any:
     """The signals, padded so that few lengths compile, and their true length."""
     rows = len(signals[0])
     padding = [(0, padded_length(rows) - rows), (0, 0)]
-    return jax.device_put((*(np.pad(s, padding[: s.ndim]) for s in signals), np.int64(rows)))
+    padded = (np.pad(s, padding[: s.ndim]) for s in signals)
+    return on_cpu(jax.device_put)((*padded, np.int64(rows)))
 
 
 def _fit(sums: np.ndarray, blocks: list[np.ndarray], own: int) -> Fitted:
