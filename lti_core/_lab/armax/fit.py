@@ -17,6 +17,7 @@ from lti_core._base.arguments import (
     as_switch,
     check_choice,
 )
+from lti_core._canonical.companion import generic_indices
 from lti_core._lab import screening
 from lti_core._lab.armax.collapsed.engine import draw_collapsed
 from lti_core._lab.armax.collapsed.peaks import suitable_indices
@@ -265,6 +266,14 @@ def prepare(
     all_u, all_y = (np.vstack(signals) for signals in zip(*aligned, strict=True))
     screening.screen_outputs(all_y, screening.channel_names("y", y, d_y))
     screening.screen_inputs(all_u, rest, screening.channel_names("u", u, d_u))
+    per_state = d_y * (1 + (noise == "innovations")) + d_u + (rest is None) * len(records)
+    unknowns = order * per_state + d_y * (d_y + 3) // 2 + feedthrough * d_u * d_y
+    observed = int(np.sum(~np.isnan(all_y)))
+    if observed <= unknowns:
+        raise ValueError(
+            f"y has too few samples for order {order}: {observed} usable values for {unknowns} "
+            "unknowns. Lower the order, or give a longer record."
+        )
 
     u_level = all_u.mean(axis=0) if rest is None else rest
     # At rest the operating point is where the output begins, which may be far from its mean.
@@ -273,7 +282,8 @@ def prepare(
     u_scale, y_scale = screening.spread(all_u - u_level), screening.spread(all_y - y_level)
     scaled = [((u - u_level) / u_scale, (y - y_level) / y_scale) for u, y in aligned]
     if indices is None and d_y > 1:
-        indices = suitable_indices(scaled, order, noise == "innovations", feedthrough)
+        equal = generic_indices(order, d_y)
+        indices = suitable_indices(scaled, equal, noise == "innovations", feedthrough)
     Gamma = noises.Cholesky(dist.TruncatedNormal(0.0, 1.0, low=_LEAST_NOISE))
     innovations = noises.Innovations(Gamma, gain=dist.Normal(0.0, _GAIN))
     # With several outputs K is free, and a sampled start could cancel an exploding predictor.
@@ -292,12 +302,4 @@ def prepare(
         x0=dist.Normal(0.0, _INITIAL_STATE) if rest is None and not integrated else None,
         P0=_INITIAL_STATE**2 if integrated else 0.0,
     )
-    per_state = d_y * (1 + (noise == "innovations")) + d_u + (rest is None) * len(records)
-    unknowns = order * per_state + d_y * (d_y + 3) // 2 + feedthrough * d_u * d_y
-    observed = int(np.sum(~np.isnan(all_y)))
-    if observed <= unknowns:
-        raise ValueError(
-            f"y has too few samples for order {order}: {observed} usable values for {unknowns} "
-            "unknowns. Lower the order, or give a longer record."
-        )
     return Problem(model, scaled, records, delays, dt, u_level, u_scale, y_level, y_scale)

@@ -70,8 +70,6 @@ class Chains(NamedTuple):
 
     trace: Trace
     teams: list[Team]
-    effective: float
-    """The median effective size of the watched quantities."""
     finished: bool
     """Whether the goal was reached in time."""
 
@@ -120,7 +118,7 @@ def run_chains(
             break
         if number > 2:
             teams = _without_stragglers(teams, both.log_density, rng)
-    return Chains(trace, teams, effective, finished)
+    return Chains(trace, teams, finished)
 
 
 def _is_steady(earlier: np.ndarray, later: np.ndarray) -> bool:

@@ -100,3 +100,20 @@ def test_an_xla_without_the_option_of_wide_vectors_gives_the_same_numbers(monkey
     wide = wide_jit(lambda x: x + 1)
     monkeypatch.setattr(jax, "jit", with_unknown_option)
     assert wide(1.0) == wide_jit(lambda x: x + 1)(1.0) == 2.0
+
+
+def test_loops_run_on_the_cpu_beside_an_accelerator_unless_a_device_is_chosen():
+    # Device 0 stands in for the accelerator, and device 1 for the CPU.
+    code = """
+import lti_core as lti, jax, numpy as np
+from lti_core._samplers.target import Target
+jax.default_backend, jax.local_devices = lambda: "gpu", lambda backend: jax.devices()[1:]
+system, ones = lti.StateSpace(0.5, 1, 1, Gamma=1), np.ones((3, 1))
+arrays = [lti.log_likelihood(system, ones, ones), lti.kalman_filter(system, ones, ones).means]
+arrays += [Target(lti.CanonicalModel(1), [(ones, ones)]).data.u, jax.numpy.ones(1)]
+with jax.default_device(jax.devices()[0]):
+    arrays.append(lti.log_likelihood(system, ones, ones))
+print(*(array.device.id for array in arrays))
+"""
+    done = run(code, XLA_FLAGS="--xla_force_host_platform_device_count=2")
+    assert done.stdout.split() == ["1", "1", "1", "0", "0"], done.stderr

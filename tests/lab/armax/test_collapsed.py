@@ -1,4 +1,4 @@
-"""The density that the walkers sample, against the dense Gaussian and the NumPyro model."""
+"""The density that the ensemble samples, against the dense Gaussian and the NumPyro model."""
 
 import functools
 from dataclasses import replace
@@ -7,7 +7,6 @@ import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from numpyro import distributions as dist
 from oracles import dense_output_law
 from scipy import linalg, signal, stats
 
@@ -214,24 +213,6 @@ def test_an_unstable_predictor_has_no_density_and_spoils_no_other(case):
     with np.errstate(all="ignore"):
         values = space.charts[0].place(z)[0].log_density
     assert_allclose(values, np.where([True, False, True], points.log_density, -np.inf))
-
-
-@pytest.mark.parametrize(
-    "change",
-    [
-        {"numerator": dist.Normal(1.0, 2.0)},
-        {"numerator": dist.Laplace(0.0, 2.0)},
-        {"x0": dist.StudentT(3.0)},
-        {"offset": dist.Normal(3.0, 1.0)},
-        {"noise": lti.noise.Separate()},
-        {"noise": lti.noise.Innovations(lti.noise.Cholesky(dist.LogNormal()))},
-        {"noise": lti.noise.Innovations(lti.noise.Cholesky(dist.TruncatedNormal(1.0, low=0.0)))},
-    ],
-)
-def test_priors_that_the_regression_cannot_hold_are_left_to_nuts(change):
-    model, records = problem_of()
-    assert collapsed_task(model, records) is not None
-    assert collapsed_task(replace(model, **change), records) is None
 
 
 def test_rounding_cannot_reward_a_noise_zero_at_one():

@@ -11,13 +11,8 @@ from numpyro import distributions as dist
 from lti_core._base.arguments import Records
 from lti_core._base.linalg import log_normal
 from lti_core._base.progress import Clock
-from lti_core._lab.armax.collapsed.forms import (
-    Collapsed,
-    Form,
-    NoisePrior,
-    OneOutput,
-    SeveralOutputs,
-)
+from lti_core._lab.armax.collapsed.forms import Collapsed, NoisePrior, OneOutput, SeveralOutputs
+from lti_core._lab.armax.collapsed.peaks import suitable_indices
 from lti_core._lab.armax.collapsed.regression import ROUNDING, Regression, Spreads, arx_table
 from lti_core._lab.armax.collapsed.starts import bases
 from lti_core._models.canonical import ROTATION_SCALE, CanonicalModel
@@ -26,82 +21,61 @@ from lti_core._samplers.ensemble.tempering import Effort, Task
 from lti_core._samplers.nuts import Settings
 from lti_core._samplers.sample import Sampled, draw_posterior, run_ensemble
 from lti_core._systems.state_space import StateSpace
-from lti_core.noise import Cholesky, Innovations, is_absent
-from lti_core.priors import Coefficients, IndependentPoles, Mixture, UniformStable
+from lti_core.noise import Cholesky, Innovations
+from lti_core.priors import Coefficients, IndependentPoles, Mixture, PolePrior, UniformStable
 
 # Beyond these, a pass over the record or a sampler without gradients costs more than NUTS does.
 _MOST_COLUMNS, _MOST_POLE_ENTRIES = 100, 32
 _SCREENED_ROWS = 2000
-_FIRST_EFFORT = Effort(256, 0.5, 3, hasty=True)
 
 
 def collapsed_task(model: Model, records: Records) -> Task | None:
-    """The task, if the model is linear given its noise filter and has Gaussian priors there."""
-    if not isinstance(model, CanonicalModel) or type(model) is not CanonicalModel:
-        return None
-    spreads, noise = _spreads(model), _noise_prior(model)
-    if spreads is None or noise is None or not _has_suitable_poles(model):
-        return None
+    """The task for a model like those of ``fit``, whose other priors are centred Gaussians."""
+    assert isinstance(model, CanonicalModel)
     n, d_y, coloured = model.order, model.outputs, isinstance(model.noise, Innovations)
-    if n * (1 + model.inputs + d_y) > _MOST_COLUMNS or n * d_y > _MOST_POLE_ENTRIES:
+    too_large = n * (1 + model.inputs + d_y) > _MOST_COLUMNS or n * d_y > _MOST_POLE_ENTRIES
+    if too_large or not (model.prior is None or _is_suitable(model.prior, coloured)):
         return None
-    regression = Regression(records, n, spreads)
+    regression = Regression(records, n, spreads := _spreads(model))
     if _is_nearly_exact(regression):
         return None
     if model.indices is not None:
-        form: Form = SeveralOutputs(model.indices, ROTATION_SCALE, spreads.K, coloured)
-        thorough, members = [Effort(128, 0.35, 15)] * 2, 128
+        own = model.indices
+        if coloured:
+            own = suitable_indices(records, own, coloured, bool(spreads.D))
+        form: Any = SeveralOutputs(model.indices, own, ROTATION_SCALE, spreads.K, coloured)
+        efforts, members = [Effort(256, 0.5, 3)] * 3, 128
     else:
         assert model.prior is not None
         form = OneOutput(n, model.prior, coloured)
-        thorough, members = [Effort(32 * (2 + n) * times, 0.3, 30) for times in (1, 1, 2)], 256
-    space = Collapsed(regression, form, noise)
-    return Task(space, partial(bases, space), [_FIRST_EFFORT, *thorough], members)
+        thorough = [Effort(32 * (2 + n) * times, 0.3, 30) for times in (1, 1, 2)]
+        efforts, members = [Effort(256, 0.5, 3, hasty=True), *thorough], 256
+    space = Collapsed(regression, form, _noise_prior(model.noise.Gamma))
+    return Task(space, partial(bases, space), efforts, members)
 
 
-def _centred_spread(prior: Any, kinds: tuple[type, ...] = (dist.Normal,)) -> float:
-    """The scale of a centred Gaussian prior; 0 if there is no prior, and NaN for any other."""
-    if prior is None:
-        return 0.0
-    if type(prior) not in kinds or prior.batch_shape or np.any(getattr(prior, "loc", 0)):
-        return np.nan
-    return float(np.asarray(prior.scale))
+def _spread(prior: Any) -> float:
+    return 0.0 if prior is None else float(np.asarray(prior.scale))
 
 
-def _spreads(model: CanonicalModel) -> Spreads | None:
-    start, P0 = _centred_spread(model.x0), np.asarray(model.P0, float)
-    coloured = isinstance(model.noise, Innovations)
+def _spreads(model: CanonicalModel) -> Spreads:
     gain = model.noise.gain if isinstance(model.noise, Innovations) and model.indices else None
-    others = map(_centred_spread, (model.numerator, model.feedthrough, model.offset, gain))
-    if P0.ndim or (P0 and start) or not (coloured or is_absent(getattr(model.noise, "Sigma", 0))):
-        return None
-    spreads = Spreads(start or float(np.sqrt(P0)), *others)
-    return spreads if np.isfinite(spreads).all() and spreads.offset else None
+    others = map(_spread, (model.numerator, model.feedthrough, model.offset, gain))
+    return Spreads(_spread(model.x0) or float(np.sqrt(model.P0)), *others)
 
 
-def _noise_prior(model: CanonicalModel) -> NoisePrior | None:
-    stated = model.noise.Gamma
-    if type(stated) is not Cholesky or stated.scale.batch_shape:
-        return None
+def _noise_prior(stated: Cholesky) -> NoisePrior:
     whole, floor = stated.scale, 0.0
     if isinstance(whole, dist.LeftTruncatedDistribution):
         whole, floor = whole.base_dist, float(np.asarray(whole.low))
-    scale = _centred_spread(whole, (dist.Normal, dist.HalfNormal))
-    prior = NoisePrior(scale, floor, _centred_spread(stated.lower))
-    return prior if np.isfinite(prior).all() else None
+    return NoisePrior(_spread(whole), floor, _spread(stated.lower))
 
 
-def _has_suitable_poles(model: CanonicalModel) -> bool:
+def _is_suitable(prior: PolePrior, coloured: bool) -> bool:
     """The predictor must be stable, and the prior must report no parameter of its own."""
-    if model.indices is not None:
-        return model.outputs > 1
-    known: tuple[type, ...] = (UniformStable, Mixture, IndependentPoles)
-    if isinstance(model.noise, Innovations):
-        if type(model.noise.zeros) is not UniformStable:
-            return False
-        known = (*known, Coefficients)
-    plain = type(model.prior).__module__.startswith("lti_core.")
-    return model.form == "observer" and plain and isinstance(model.prior, known)
+    stable = isinstance(prior, UniformStable | Mixture | IndependentPoles)
+    plain = type(prior).__module__.startswith("lti_core.")
+    return plain and (stable or (coloured and isinstance(prior, Coefficients)))
 
 
 def _is_nearly_exact(regression: Regression) -> bool:

@@ -17,6 +17,7 @@ from lti_core._base.linalg import cholesky, eigenvalues, flat, in_batches, log_n
 from lti_core._base.runtime import on_cpu
 from lti_core._canonical import normal_pairs
 from lti_core._canonical.companion import from_reflections
+from lti_core._canonical.normal_pairs import Indices
 from lti_core._lab.armax.collapsed.regression import Predictor, Regression
 from lti_core._samplers.ensemble.proposals import Chart, Points, joined
 from lti_core.priors import Coefficients, IndependentPoles, PolePrior, UniformStable
@@ -76,7 +77,7 @@ class OneOutput:
     """The observer form: ``a`` has the pole prior, and ``c`` is uniform, or else equal to ``a``."""
 
     def __init__(self, order: int, prior: PolePrior, coloured: bool) -> None:
-        self.order, self.indices, self.prior, self.coloured = order, (order,), prior, coloured
+        self.order, self.own_indices, self.prior, self.coloured = order, (order,), prior, coloured
         self.log_uniform = float(UniformStable().log_coefficient_density(np.zeros(order)))
         self._split = prior.split_poles(order) if isinstance(prior, IndependentPoles) else None
         self._log_poles = prior.log_coefficient_density
@@ -88,7 +89,7 @@ class OneOutput:
         self.views = [polynomials, unwalled] if coloured else [unwalled] * bool(self._split)
 
     def filter(self, turns: np.ndarray) -> Filter:
-        (A, C), c = normal_pairs.normal_pair(self.indices, turns), _polynomial(turns)
+        (A, C), c = normal_pairs.normal_pair(self.own_indices, turns), _polynomial(turns)
         rows = [C]
         for k in range(self.order - 1, 0, -1):
             rows.append(rows[-1] @ A + c[:, k, None, None] * C)
@@ -167,30 +168,34 @@ class OneOutput:
 class SeveralOutputs:
     """The observability-index form, with Gaussian priors on its turns and on ``K``.
 
-    The volume ``dF dK`` is the same for a system as for its predictor.
+    The volume ``dF dK`` is the same in every index form, and the same for a system as for its
+    predictor. So a coloured model's predictor can have indices of its own, which suit the data.
     """
 
     def __init__(
-        self, indices: tuple[int, ...], turn_spread: float, gain_spread: float, coloured: bool
+        self, indices: Indices, own: Indices, turn_spread: float, gain_spread: float, coloured: bool
     ) -> None:
-        self.indices, self.coloured = indices, coloured
+        self.indices, self.own_indices, self.coloured = indices, own, coloured
         self.order, self.outputs = sum(indices), len(indices)
         self._turn_spread, self._gain_spread = turn_spread, gain_spread
         self.views = [View(self._read_unwalled, self._locate_unwalled)] * coloured
 
     def filter(self, turns: np.ndarray) -> Filter:
-        A, C = normal_pairs.normal_pair(self.indices, turns)
+        A, C = normal_pairs.normal_pair(self.own_indices, turns)
         poles, c = eigenvalues(A), np.eye(1, self.order + 1).repeat(len(A), axis=0) + 0j
         for pole in poles.T:
             c[:, 1:] -= pole[:, None] * c[:, :-1]
-        F, rows = normal_pairs.form_rows(self.indices, A, C)
-        log_volume = normal_pairs.log_form_volume(self.indices, turns, poles)
+        F, rows = normal_pairs.form_rows(self.own_indices, A, C)
+        log_volume = normal_pairs.log_form_volume(self.own_indices, turns, poles)
         both = log_volume + self.coloured * self.outputs * np.linalg.slogdet(rows)[1]
-        return Filter(turns, A, C, c[:, :0:-1].real, flat(F), log_volume, rows, both)
+        basis = normal_pairs.observed_rows(self.indices, A, C)[0]
+        return Filter(turns, A, C, c[:, :0:-1].real, flat(F), log_volume, basis, both)
 
     def turns_at(self, coefficients: np.ndarray) -> np.ndarray:
         F = coefficients.reshape(-1, self.outputs, self.order)
-        return normal_pairs.normalize(self.indices, *normal_pairs.form_pair(self.indices, F))[0]
+        return normal_pairs.normalize(
+            self.own_indices, *normal_pairs.form_pair(self.own_indices, F)
+        )[0]
 
     def with_gain_prior(self, filter: Filter, factor: np.ndarray) -> np.ndarray:
         """``K`` is a polynomial in the gain. Its prior is linearised at the fitted gain."""
@@ -240,7 +245,7 @@ class SeveralOutputs:
         turns, K = z.reshape(len(z), 2, self.order, self.outputs).swapaxes(0, 1)
         F = normal_pairs.form_rows(self.indices, *normal_pairs.normal_pair(self.indices, turns))[0]
         A, C = normal_pairs.form_pair(self.indices, F)
-        turns, basis, _ = normal_pairs.normalize(self.indices, A - K @ C, C)
+        turns, basis, _ = normal_pairs.normalize(self.own_indices, A - K @ C, C)
         return turns, solve(basis, K)
 
 

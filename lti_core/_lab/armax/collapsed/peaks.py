@@ -71,14 +71,18 @@ class Climber:
         self._drives = np.vstack([self._scale * self._z, u, *[self._y] * coloured])
         self._direct = u if feedthrough else u[:0]
 
-    def search(self, rng: np.random.Generator, go_on: Callable[[], bool]) -> list[Peak]:
-        """Distinct peaks, the highest first: from random starts, then from changes to the best."""
+    def search(
+        self, rng: np.random.Generator, patience: int, go_on: Callable[[], bool] = lambda: True
+    ) -> list[Peak]:
+        """Distinct peaks, the highest first.
+
+        Random starts are followed by changes to the best peak, until ``patience`` batches in a row
+        find no higher one. If the random starts all agree, that counts as one such batch.
+        """
         turns = rng.normal(0, 0.3, (_STARTS_AT_ONCE, self.order, self.outputs))
         found = self.climb(*normal_pair(generic_indices(self.order, self.outputs), turns))
-        # Several outputs can share the states in many ways, so they need more patience.
-        failures, patience = 0, 2 * self.outputs - 1
-        unanimous = self.outputs == 1 and len(found) == 1
-        while found and not unanimous and failures < patience and go_on():
+        failures = int(len(found) == 1)
+        while found and failures < patience and go_on():
             starts = zip(*(_revised(found[0], rng) for _ in range(_STARTS_AT_ONCE)), strict=True)
             best, found = found[0], _distinct(found + self.climb(*map(np.array, starts)))
             failures = 0 if found[0].cost < best.cost - _DISTINCT else failures + 1
@@ -189,27 +193,24 @@ def _revised(peak: Peak, rng: np.random.Generator) -> Pair:
 _WORTH_A_PIVOT = 10.0
 
 
-def suitable_indices(records: Records, order: int, coloured: bool, feedthrough: bool) -> Indices:
-    """The observability indices for a first estimate. They do not depend on the caller's seed."""
-    u, y = max(records, key=lambda record: len(record[1]))
-    climber = Climber(u, interpolated(y), order, coloured, feedthrough)
-    with np.errstate(all="ignore"):
-        peaks = climber.search(np.random.default_rng(0), lambda: True)
-        return pivoted_indices(peaks[0]) if peaks else generic_indices(order, y.shape[1])
-
-
-def pivoted_indices(peak: Peak) -> Indices:
-    """Equal observability indices, unless this estimate is far out in their form.
+def suitable_indices(records: Records, start: Indices, coloured: bool, direct: bool) -> Indices:
+    """These observability indices, or better ones if a first estimate is far out in their form.
 
     The entry of ``F`` in row ``i``, at the last state of output ``j``, is the factor by which the
     form's basis grows in volume if ``j`` gives a state to ``i``. So the pivots must come to an end.
+    The seed is fixed, since the indices set the meaning of the parameters.
     """
-    d_y, n = peak.C.shape
-    indices, A = list(generic_indices(n, d_y)), np.array([peak.A, peak.A + peak.K @ peak.C])
+    u, y = max(records, key=lambda record: len(record[1]))
+    climber = Climber(u, interpolated(y), sum(start), coloured, direct)
+    with np.errstate(all="ignore"):
+        peaks = climber.search(np.random.default_rng(0), 1)
+    if not peaks:
+        return start
+    peak, indices = peaks[0], list(start)
+    pairs = np.array([peak.A, peak.A + peak.K @ peak.C]), np.array([peak.C, peak.C])
     while True:
         states = sorted((k, i) for i, length in enumerate(indices) for k in range(length))
-        F = form_rows(tuple(indices), A, np.array([peak.C] * 2))[0]
-        growth = np.zeros((d_y, d_y))
+        F, growth = form_rows(tuple(indices), *pairs)[0], np.zeros((len(start), len(start)))
         for j in np.flatnonzero(indices):
             growth[:, j] = np.abs(F[..., states.index((indices[j] - 1, j))].prod(axis=0))
         np.fill_diagonal(growth, 0)

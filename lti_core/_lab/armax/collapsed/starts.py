@@ -13,6 +13,8 @@ from lti_core._samplers.ensemble.proposals import Base, Mixture, Points, Proposa
 from lti_core._samplers.ensemble.tempering import Effort
 
 _MOST_PEAKS, _NEGLIGIBLE_PEAK = 4, 15.0
+# Several outputs can share the states in many ways.
+_PATIENCE = 5
 
 
 def bases(
@@ -28,7 +30,7 @@ def bases(
     if several or effort.hasty:
         u, y = max(regression.complete, key=lambda record: len(record[1]))
         climber = Climber(u, y, form.order, form.coloured, bool(regression.spreads.D))
-        peaks = climber.search(rng, clock.tick)
+        peaks = climber.search(rng, _PATIENCE if several else 1, clock.tick)
         peaks = [peak for peak in peaks if peak.cost < peaks[0].cost + _NEGLIGIBLE_PEAK]
         if len(peaks) == 1 or (peaks and several):
             yield _around(space, peaks[:_MOST_PEAKS], climber.rows)
@@ -70,7 +72,7 @@ def _around(space: Collapsed, peaks: list[Peak], rows: int) -> Base:
     """Laplace's approximation at each peak, with heavier tails."""
     centres, roots, below = [], [], np.tril_indices(space.shape[1], -1)
     for peak in peaks:
-        (coefficients, root), scales = peak.laplace(space.form.indices), peak.noise.diagonal()
+        (coefficients, root), scales = peak.laplace(space.form.own_indices), peak.noise.diagonal()
         # The standard errors of a log standard deviation, and of a regression coefficient.
         errors = np.r_[np.full(len(scales), 0.7), scales[below[0]] / scales[below[1]]]
         centres.append(np.r_[space.noise_coordinates(peak.noise[None])[0], coefficients])
