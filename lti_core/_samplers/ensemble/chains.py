@@ -90,7 +90,9 @@ def run_chains(
         best = int(np.argmax(sum(team.mover.rates[::3] for team in teams)))
         allowance = Allowance(best, _PROBING * states * gap * len(teams[0].points.x), clock.tick)
         guides = [Guide(space, joined(t.recent), worth, rng, allowance=allowance) for t in teams]
-        play = functools.partial(_round, states=states, gap=gap, clock=clock)
+        # An easy run's first round need only complete the warm-up.
+        length = min(states, math.ceil(-warm)) if easy and not rounds and warm < 0 else states
+        play = functools.partial(_round, states=length, gap=gap, clock=clock)
         played = clock.map(play, teams, guides[::-1], rng.spawn(2))
         teams, traces = map(list, zip(*played, strict=True))
         in_time = clock.tick()
@@ -165,7 +167,7 @@ def _round(
         sweeps = np.full(len(points.x), count)
         acceptance = taken / max(count, 1)
         rows.append(Trace(points.x, points.log_density, points.watched, acceptance, sweeps))
-        if state % (states // _STATES) == 0:
+        if state % max(states // _STATES, 1) == 0:
             recent.append(points)
     mover.adapt()
     mover.easy = EASY

@@ -49,7 +49,7 @@ def collapsed_task(model: Model, records: Records) -> Task | None:
         assert model.prior is not None
         form = OneOutput(n, model.prior, coloured)
         thorough = [Effort(32 * (2 + n) * times, 0.3, 30) for times in (1, 1, 2)]
-        efforts, members = [Effort(256, 0.5, 3, hasty=True), *thorough], 256
+        efforts, members = [Effort(32 * (3 + n // 2), 0.5, 3, hasty=True), *thorough], 256
     space = Collapsed(regression, form, _noise_prior(model.noise.Gamma))
     return Task(space, partial(bases, space), efforts, members)
 

@@ -15,6 +15,8 @@ from lti_core._samplers.ensemble.tempering import Effort
 _MOST_PEAKS, _NEGLIGIBLE_PEAK = 4, 15.0
 # Several outputs can share the states in many ways.
 _PATIENCE = 5
+# In standard deviations. A spare pole's peak is within about 5 of an unstable predictor.
+_CLEARANCE = 8.0
 
 
 def bases(
@@ -23,7 +25,7 @@ def bases(
     """The best first. The next is tried if a narrow prior leaves too few of its draws.
 
     The prior reaches more modes than the peaks do. So with one output a peak serves only a hasty
-    run, and only if it stands alone; with several, tempering from the prior would take too long.
+    run, and only if it is sharp and alone. With several, tempering from the prior is too slow.
     """
     form, regression = space.form, space.regression
     several = isinstance(form, SeveralOutputs)
@@ -32,11 +34,19 @@ def bases(
         climber = Climber(u, y, form.order, form.coloured, bool(regression.spreads.D))
         peaks = climber.search(rng, _PATIENCE if several else 1, clock.tick)
         peaks = [peak for peak in peaks if peak.cost < peaks[0].cost + _NEGLIGIBLE_PEAK]
-        if len(peaks) == 1 or (peaks and several):
+        if peaks and (several or (len(peaks) == 1 and _is_sharp(space, peaks[0]))):
             yield _around(space, peaks[:_MOST_PEAKS], climber.rows)
     if isinstance(form, OneOutput) and form.coloured:
         yield _fitted_gains(space, form)
     yield _prior(space)
+
+
+def _is_sharp(space: Collapsed, peak: Peak) -> bool:
+    """Whether the predictor stays stable far out along each axis of Laplace's approximation."""
+    centre, root = peak.laplace(space.form.own_indices)
+    variances, axes = np.linalg.eigh(np.nan_to_num(root @ root.T))
+    reach = _CLEARANCE * (axes * np.sqrt(np.abs(variances))).T
+    return bool(np.isfinite(space.form.turns_at(centre + np.vstack([reach, -reach]))).all())
 
 
 def _draw_noise(space: Collapsed, count: int, rng: np.random.Generator) -> np.ndarray:
