@@ -4,83 +4,65 @@ import argparse
 import json
 import multiprocessing
 import platform
-from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from importlib.metadata import distributions
+from pkgutil import resolve_name
 from typing import Any
 
 import jax
 
-import lti_core  # noqa: F401  (before the peers, which start JAX)
+import lti_core  # Before the peers, which start JAX.
 from benchmarks import report
+from benchmarks.cases import fit_target, make_case
 from benchmarks.timing import keep_to_one_core, machine
 
 _PACKAGES = ("jax", "numpyro", "dynamax", "statsmodels", "pystan", "httpstan")
 
 
-def _gradients(name: str = "measure") -> dict[str, Any]:
+def _gradients() -> dict[str, Any]:
     from benchmarks import gradients
 
     # A process of its own, since JAX counts the cores when it starts.
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), keep_to_one_core) as pool:
-        return pool.submit(getattr(gradients, name)).result()
+        return pool.submit(gradients.measure).result()
 
 
 def _fits() -> dict[str, Any]:
-    from benchmarks import fits, gradients
+    from benchmarks import drivers, fits, hard, stan_peer
 
+    case = make_case(2, 1250)
+    target, mode = fit_target(case.u, case.y)
     return {
-        "warm": fits.warm_fits(2, 1250),
-        "gap": fits.warm_fits(2, 1250, gap=True),
+        **fits.easy_fits(case, stan_peer.checked_run(target, mode)),
         "first": fits.first_furnace(),
         "selection": fits.selection(),
-        "default_nuts": fits.default_nuts(*gradients.fit_target()),
+        "default_nuts": drivers.default_nuts(target, mode),
+        "hard": {name: fits.slowest_fit(u, y, 2) for name, (u, y) in hard.records().items()},
     }
 
 
-def _stan() -> dict[str, Any]:
-    from benchmarks import fits, gradients, hard, stan_peer
+def _peers() -> dict[str, Any]:
+    from benchmarks import hard, stan_peer
 
-    target, mode = gradients.fit_target()
-    with stan_peer.built(target) as program:
-        easy = stan_peer.measure(program, target, mode, repeats=3)
-        furnace = program.attempt(*fits.furnace_target(), 1000, 0.8, hard.LIMIT)[0]
-        return {**easy, "furnace_seconds": furnace, "hard": hard.measure(program)}
-
-
-def _sizes() -> dict[str, Any]:
-    from benchmarks import fits
-
-    return {
-        "lengths": {length: fits.first_fit(length) for length in (1000, 10_000, 100_000)},
-        "orders": {order: fits.warm_fits(order, 1000, repeats=1) for order in (4, 6, 10)},
-        "two by two": fits.warm_fits(4, 1000, channels=2, repeats=1),
-        "gaps": {order: fits.warm_fits(order, 1000, repeats=1, gap=True) for order in (4, 6)},
-    }
+    record = lti_core.datasets.gas_furnace()
+    furnace = fit_target(record.u, record.y, delay=2)
+    with stan_peer.built(furnace[0]) as program:
+        return {
+            "build_seconds": program.build_seconds,
+            "furnace_seconds": program.attempt(*furnace, 1000, 0.8, hard.LIMIT)[0],
+            "hard": hard.measure(program),
+        }
 
 
-def _drivers() -> dict[str, Any]:
-    from benchmarks import drivers
-
-    return drivers.measure()
-
-
-def _identify() -> dict[str, Any]:
-    from benchmarks import identifying
-
-    return identifying.measure()
-
-
-PARTS: dict[str, Callable[[], dict[str, Any]]] = {
-    "gradients": _gradients,
-    "companion": lambda: _gradients("measure_companion"),
-    "fits": _fits,
-    "stan": _stan,
-    "sizes": _sizes,
-    "drivers": _drivers,
-    "identify": _identify,
+# By name, since a part's imports may start JAX, or need a peer that is not installed.
+PARTS = {
+    "gradients": "benchmarks.__main__:_gradients",
+    "fits": "benchmarks.__main__:_fits",
+    "peers": "benchmarks.__main__:_peers",
+    "sizes": "benchmarks.fits:sizes",
+    "drivers": "benchmarks.drivers:measure",
+    "identify": "benchmarks.identifying:measure",
 }
-_STORED_ALONE = ("companion", "identify")
 
 
 def main() -> None:
@@ -95,14 +77,14 @@ def main() -> None:
     # Not every part needs the peers.
     found = (package for name in _PACKAGES for package in distributions(name=name))
     versions = {"Python": python, **{package.name.lower(): package.version for package in found}}
-    setting = {"format": 2, "machine": machine(), "versions": versions}
+    setting = {"format": 3, "machine": machine(), "versions": versions}
     for name in chosen:
         print(f"Timing {name} ...", flush=True)
         # The parts in one file are compared with one another, so they must share their setting.
-        path = report.RESULTS / f"{name if name in _STORED_ALONE else f'python{python}'}.json"
+        path = report.RESULTS / f"{name if name == 'identify' else f'python{python}'}.json"
         stored = json.loads(path.read_text()) if path.exists() else {}
         same = all(stored.get(key) == value for key, value in setting.items())
-        results = (stored if same else setting) | {name: PARTS[name]()}
+        results = (stored if same else setting) | {name: resolve_name(PARTS[name])()}
         path.write_text(json.dumps(results, indent=1) + "\n")
     print(report.write())
 

@@ -6,6 +6,9 @@ import numpy as np
 from scipy.linalg import block_diag
 
 import lti_core as lti
+from lti_core._lab.armax.fit import prepare
+from lti_core._samplers.modes import find_modes
+from lti_core._samplers.target import Target
 
 PROCESS_SD, MEASUREMENT_SD = 0.3, 0.5
 
@@ -48,3 +51,10 @@ def make_case(order: int, length: int, channels: int = 1) -> Case:
     )
     case = Case(order, channels, theta, u, u)
     return case._replace(y=np.asarray(lti.simulate(case.system(theta), u, seed=0)))
+
+
+def fit_target(u: np.ndarray, y: np.ndarray, delay: int = 0) -> tuple[Target, np.ndarray]:
+    """The posterior of ``fit`` at order 2 in the coordinates of NUTS, and its mode."""
+    problem = prepare(u, y, 2, delay=delay)
+    target = Target(problem.model, problem.scaled)
+    return target, find_modes(target, np.random.default_rng(0))[0].z

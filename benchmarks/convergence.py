@@ -15,7 +15,7 @@ from scipy import signal
 
 import lti_core as lti
 from benchmarks import report
-from lti_core._base.convergence import AMPLE_ESS, R_HAT_LIMIT, bulk_ess, r_hat, tail_ess
+from lti_core._base.convergence import mixing
 
 PATH, SIZE = report.RESULTS / "convergence.jsonl", 200
 PRIORS = {
@@ -78,9 +78,9 @@ def quality(posterior: lti.Posterior) -> dict[str, Any]:
 
 def chain_quality(draws: np.ndarray) -> dict[str, Any]:
     """The same for draws ``(chain, draw, parameter)`` from any sampler."""
-    worst, least = r_hat(draws).max(), min(bulk_ess(draws).min(), tail_ess(draws).min())
-    converged = bool(worst <= R_HAT_LIMIT and least >= AMPLE_ESS)
-    return {"r_hat": round(float(worst), 4), "ess": round(least), "converged": converged}
+    found = mixing(draws)
+    least = min(found.bulk_ess, found.tail_ess)
+    return {"r_hat": round(found.r_hat, 4), "ess": round(least), "converged": found.suffices()}
 
 
 def measure(index: int) -> dict[str, Any]:

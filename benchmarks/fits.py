@@ -1,4 +1,4 @@
-"""Whole fits: ours, warm and in a new process, and NumPyro's default NUTS."""
+"""Whole fits, warm and in a new process."""
 
 import json
 import os
@@ -9,19 +9,15 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
-from numpyro.infer import NUTS
 
 import lti_core as lti
-from benchmarks.cases import make_case
-from benchmarks.convergence import quality
+from benchmarks.cases import Case, make_case
+from benchmarks.convergence import chain_quality, quality
 from benchmarks.timing import Spread, race, seconds, spread
-from lti_core._base.convergence import bulk_ess
-from lti_core._lab.armax.fit import prepare
-from lti_core._samplers.modes import find_modes
-from lti_core._samplers.target import Target
 
+TURNS = 5
+_UNCACHED = {**os.environ, "JAX_ENABLE_COMPILATION_CACHE": "false"}
 _IMPORTS = "import jax, numpyro, pandas, scipy.stats"
 _FURNACE = """
 import lti_core as lti
@@ -32,10 +28,12 @@ _NEW_PROCESS = """
 import json, resource, sys
 import numpy as np
 import lti_core as lti
-verdict = lti.fit(*np.load(sys.argv[1]), 2, progress=False).diagnostics
+posterior = lti.fit(*np.load(sys.argv[1]), 2, progress=False)
 unit = 1 if sys.platform == "darwin" else 1024
 peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
-print(json.dumps({"peak_bytes": peak, "r_hat": verdict.r_hat, "ess": verdict.ess}))
+from lti_core._posterior.diagnosis import sampling_of
+r_hat, *sizes = sampling_of(posterior)[0]
+print(json.dumps({"peak_bytes": peak, "r_hat": r_hat, "ess": min(sizes)}))
 """
 
 
@@ -44,30 +42,20 @@ def first_fit(length: int) -> dict[str, float]:
     case = make_case(2, length)
     # A child inherits the peak memory of the process that forks it, so a shell forks this one.
     command = ["sh", "-c", '"$@"; exit $?', "sh", sys.executable, "-c", _NEW_PROCESS]
-    environment = {**os.environ, "JAX_ENABLE_COMPILATION_CACHE": "false"}
     with tempfile.TemporaryDirectory() as folder:
         command.append(os.path.join(folder, "record.npy"))
         np.save(command[-1], [case.u, case.y])
-        elapsed, output = seconds(lambda: subprocess.check_output(command, env=environment))
+        elapsed, output = seconds(lambda: subprocess.check_output(command, env=_UNCACHED))
     return {"seconds": elapsed, **json.loads(output)}
 
 
 def first_furnace() -> dict[str, Spread]:
     """A new Python that fits the gas furnace, in turns with one that only imports."""
-    environment = {**os.environ, "JAX_ENABLE_COMPILATION_CACHE": "false"}
 
     def process(code: str) -> Callable[[], Any]:
-        return lambda: subprocess.check_output([sys.executable, "-c", code], env=environment)
+        return lambda: subprocess.check_output([sys.executable, "-c", code], env=_UNCACHED)
 
     return race({"fit": process(_FURNACE), "imports": process(_IMPORTS)}, rounds=5)
-
-
-def furnace_target() -> tuple[Target, np.ndarray]:
-    """The density of that fit, and its mode."""
-    record = lti.datasets.gas_furnace()
-    problem = prepare(record.u, record.y, 2, delay=2)
-    target = Target(problem.model, problem.scaled)
-    return target, find_modes(target, np.random.default_rng(0))[0].z
 
 
 def selection() -> dict[str, Any]:
@@ -79,44 +67,54 @@ def selection() -> dict[str, Any]:
     return {"seconds": elapsed, **best, "careful": int(table["reliable"].sum())}
 
 
-def warm_fits(
-    order: int, length: int, channels: int = 1, repeats: int = 7, gap: bool = False
-) -> dict[str, Any]:
-    """Default ``fit`` calls once compiled, search and verdict included."""
-    case = make_case(order, length, channels)
-    y = case.y.copy()
-    y[-100 : -90 if gap else -100] = np.nan
+def _timed_fit(u: np.ndarray, y: np.ndarray, order: int, seed: int) -> dict[str, Any]:
+    """One default call, search and verdict included."""
+    with warnings.catch_warnings(action="ignore", category=lti.FitWarning):
+        elapsed, found = seconds(lambda: lti.fit(u, y, order, seed=seed, progress=False))
+    return {"seconds": elapsed, **quality(found)}
 
-    def run(**settings: Any) -> Any:
-        with warnings.catch_warnings(action="ignore", category=lti.FitWarning):
-            return lti.fit(case.u, y, order, progress=False, **settings)
 
-    cold = seconds(lambda: run(seed=repeats))[0]
-    runs = [seconds(lambda seed=seed: run(seed=seed)) for seed in range(repeats)]  # type: ignore[misc]
+def _with_gap(y: np.ndarray) -> np.ndarray:
+    y = y.copy()
+    y[-100:-90] = np.nan
+    return y
+
+
+def easy_fits(case: Case, stan: Callable[[], tuple[float, np.ndarray, int]]) -> dict[str, Any]:
+    """Once compiled: three seeds of ours for each run of Stan's, in turns."""
+    outputs = {"warm": case.y, "gap": _with_gap(case.y)}
+    runs: dict[str, list[dict[str, Any]]] = {"warm": [], "gap": [], "stan": []}
+    for y in outputs.values():
+        _timed_fit(case.u, y, 2, 0)
+    for turn in range(TURNS):
+        for name, y in outputs.items():
+            runs[name] += [_timed_fit(case.u, y, 2, 3 * turn + k) for k in range(3)]
+        elapsed, draws, _ = stan()
+        runs["stan"].append({"seconds": elapsed, **chain_quality(draws)})
     return {
-        "cold": cold,
-        "seconds": spread([elapsed for elapsed, _ in runs]),
-        "ess_per_second": spread([found.diagnostics.ess / elapsed for elapsed, found in runs]),
-        "ess": min(quality(found)["ess"] for _, found in runs),
-        "r_hat": max(found.diagnostics.r_hat for _, found in runs),
+        name: {
+            "seconds": spread([run["seconds"] for run in own]),
+            "ess_per_second": spread([run["ess"] / run["seconds"] for run in own]),
+        }
+        for name, own in runs.items()
     }
 
 
-def default_nuts(target: Target, mode: np.ndarray) -> dict[str, float]:
-    """Gradients and ESS of NumPyro's default NUTS, 4 × (1000 + 1000) draws begun at the mode.
+def slowest_fit(u: np.ndarray, y: np.ndarray, order: int) -> dict[str, Any]:
+    """The slowest of three seeds, once compiled. It counts as converged only if all did."""
+    _timed_fit(u, y, order, 0)
+    runs = [_timed_fit(u, y, order, seed) for seed in (1, 2, 3)]
+    converged = all(run["converged"] for run in runs)
+    return max(runs, key=lambda run: run["seconds"]) | {"converged": converged}
 
-    Over dynamax this run would take many minutes. The counts do not depend on which code
-    evaluates the density, so ours does, and the report prices each gradient at dynamax's time.
-    """
-    kernel = NUTS(potential_fn=lambda z: target.layout.potential(z, target.data))
-    start = jax.vmap(lambda key: kernel.init(key, 1000, jax.numpy.asarray(mode), (), {}))
 
-    def step(state: Any, _: None) -> tuple[Any, Any]:
-        state = kernel.sample(state, (), {})
-        return state, (state.z, state.num_steps)
-
-    states = start(jax.random.split(jax.random.key(0), 4))
-    z, steps = jax.lax.map(lambda state: jax.lax.scan(step, state, length=2000)[1], states)
-    parameters = target.instances(np.reshape(z[:, 1000:], (4000, -1)))[0].parameters
-    draws = np.concatenate([value.reshape(4, 1000, -1) for value in parameters.values()], axis=2)
-    return {"gradients": int(steps.sum()), "ess": float(bulk_ess(draws).min())}
+def sizes() -> dict[str, Any]:
+    """Longer records, higher orders and more channels."""
+    orders = {}
+    for order, channels in ((4, 1), (6, 1), (10, 1), (4, 2), (6, 3)):
+        case = make_case(order, 1000, channels)
+        label = f"{order}, with {channels} inputs and {channels} outputs" if channels > 1 else order
+        orders[label] = slowest_fit(case.u, case.y, order)
+    case = make_case(6, 1000)
+    orders["6, with a gap of 10 samples"] = slowest_fit(case.u, _with_gap(case.y), 6)
+    return {"lengths": {T: first_fit(T) for T in (1000, 10_000, 100_000)}, "orders": orders}

@@ -9,10 +9,8 @@ import numpy as np
 
 import lti_core as lti
 from benchmarks import peers
-from benchmarks.cases import MEASUREMENT_SD, PROCESS_SD, make_case
+from benchmarks.cases import MEASUREMENT_SD, PROCESS_SD, fit_target, make_case
 from benchmarks.timing import race, seconds
-from lti_core._lab.armax.fit import prepare
-from lti_core._samplers.modes import find_modes
 from lti_core._samplers.target import Target
 
 
@@ -22,15 +20,10 @@ def measure() -> dict[str, Any]:
     return {
         "order 2": likelihood(2, 1250),
         "order 8": likelihood(8, 500),
+        "companion": companion_posterior(8, 500),
         "two by two": likelihood(4, 1000, channels=2),
         "posterior": log_posterior(),
     }
-
-
-def measure_companion() -> dict[str, Any]:
-    """The filter that uses the zeros of a companion matrix, beside the general one."""
-    jax.config.update("jax_enable_compilation_cache", False)
-    return {"companion": companion_posterior(8, 500), "order 8": likelihood(8, 500)}
 
 
 def compiled(function: Callable[..., Any], *arguments: Any) -> Callable[[], np.ndarray]:
@@ -98,17 +91,10 @@ def companion_posterior(order: int, length: int) -> dict[str, Any]:
     )
 
 
-def fit_target() -> tuple[Target, np.ndarray]:
-    """The density that ``fit`` samples at order 2 and T = 1250, and its mode."""
-    case = make_case(2, 1250)
-    problem = prepare(case.u, case.y, 2)
-    target = Target(problem.model, problem.scaled)
-    return target, find_modes(target, np.random.default_rng(0))[0].z
-
-
 def log_posterior() -> dict[str, Any]:
-    """That density, near its mode."""
-    target, mode = fit_target()
+    """That of ``fit`` at order 2 and T = 1250, near its mode."""
+    case = make_case(2, 1250)
+    target, mode = fit_target(case.u, case.y)
     point = jnp.asarray(mode + 0.01)
     jax.clear_caches()  # The mode search has compiled it, and the first call should be cold.
 

@@ -1,7 +1,6 @@
-"""The time to a converged posterior on records that trouble NUTS: ours, NumPyro's and Stan's."""
+"""Records that trouble NUTS, and the time that NumPyro and Stan take to converge on them."""
 
 import time
-import warnings
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any
@@ -11,13 +10,10 @@ import numpy as np
 from numpyro.infer import NUTS
 from scipy import signal
 
-import lti_core as lti
 from benchmarks import stan_peer
-from benchmarks.convergence import chain_quality, quality
-from benchmarks.timing import seconds
+from benchmarks.cases import fit_target
+from benchmarks.convergence import chain_quality
 from lti_core._base.convergence import DIVERGENT_SHARE
-from lti_core._lab.armax.fit import prepare
-from lti_core._samplers.modes import find_modes
 from lti_core._samplers.target import Target
 
 LIMIT = 40.0
@@ -48,24 +44,12 @@ def measure(program: stan_peer.Program) -> dict[str, Any]:
     """For each record and sampler, the last attempt. Compiling is left out for all."""
     results = {}
     for name, (u, y) in records().items():
-        problem = prepare(u, y, 2)
-        target = Target(problem.model, problem.scaled)
-        mode = find_modes(target, np.random.default_rng(0))[0].z
+        target, mode = fit_target(u, y)
         results[name] = {
-            "lti_core": _ours(u, y),
             "NumPyro": _attempts(partial(_numpyro, target, mode)),
             "Stan": _attempts(partial(program.attempt, target, mode)),
         }
     return {"limit": LIMIT, "records": results}
-
-
-def _ours(u: np.ndarray, y: np.ndarray) -> dict[str, Any]:
-    with warnings.catch_warnings(action="ignore", category=lti.FitWarning):
-        runs = [seconds(partial(lti.fit, u, y, 2, seed=seed, progress=False)) for seed in range(4)]
-    # The first call may compile. Of the others, the slowest counts.
-    elapsed, posterior = max(runs[1:], key=lambda run: run[0])
-    converged = all(quality(found)["converged"] for _, found in runs)
-    return {"seconds": elapsed, **quality(posterior), "converged": converged}
 
 
 def _attempts(attempt: Any) -> dict[str, Any]:

@@ -39,19 +39,14 @@ def _dynamax_ess_rate(run: dict[str, Any]) -> float:
     return counts["ess"] / (counts["gradients"] * gradient / cores)
 
 
-def _setting(run: dict[str, Any]) -> str:
-    versions = ", ".join(f"{name} {number}" for name, number in run["versions"].items())
-    return f"Measured on {run['machine']}, with {versions}.\n\n"
-
-
 def _summary(run: dict[str, Any]) -> str:
-    fits, stan = run["fits"], run["stan"]
+    fits, stan, peers = run["fits"], run["fits"]["stan"], run["peers"]
     warm, first, selection = fits["warm"], fits["first"], fits["selection"]
     rate, theirs = warm["ess_per_second"], stan["ess_per_second"]
     start, imports, gap = (
         t["median"] for t in (first["fit"], first["imports"], fits["gap"]["seconds"])
     )
-    stan_start, estimate = stan["build_seconds"] + stan["furnace_seconds"], _dynamax_ess_rate(run)
+    stan_start, estimate = peers["build_seconds"] + peers["furnace_seconds"], _dynamax_ess_rate(run)
     rows = [
         [
             "A first fit of the gas furnace",
@@ -65,7 +60,7 @@ def _summary(run: dict[str, Any]) -> str:
             f"Stan: {_spread(stan['seconds'])}",
         ],
         [
-            "Its smallest ESS/s",
+            "Its ESS/s, bulk or tail, whichever is less",
             _spread(rate, _number),
             f"{_number(rate['median'] / theirs['median'])} times Stan's; an estimated "
             f"{_number(rate['median'] / estimate)} times that of NUTS over dynamax",
@@ -81,11 +76,13 @@ def _summary(run: dict[str, Any]) -> str:
             f"{selection['careful']} candidates estimated by bridge sampling",
         ],
     ]
-    return _setting(run) + _table(["Task", "lti_core", "In comparison"], rows) + "\n"
+    versions = ", ".join(f"{name} {number}" for name, number in run["versions"].items())
+    setting = f"Measured on {run['machine']}, with {versions}.\n\n"
+    return setting + _table(["Task", "lti_core", "In comparison"], rows) + "\n"
 
 
 def _hard(run: dict[str, Any]) -> str:
-    hard = run["stan"]["hard"]
+    hard, ours = run["peers"]["hard"], run["fits"]["hard"]
 
     def cell(found: dict[str, Any]) -> str:
         if found["converged"]:
@@ -96,35 +93,18 @@ def _hard(run: dict[str, Any]) -> str:
         figures += f", {found.get('divergences', 0)} divergences"
         return f"unconverged after {_time(found['seconds'])} ({figures})"
 
-    rows = [[name, *map(cell, found.values())] for name, found in hard["records"].items()]
+    rows = [[name, *map(cell, [ours[name], *hard["records"][name].values()])] for name in ours]
     return _table(["Record", "lti_core", "NumPyro's NUTS", "Stan"], rows) + "\n"
 
 
-def _gradients(timings: dict[str, Any]) -> str:
+def _details(run: dict[str, Any]) -> str:
     peers, rows = ("lti_core", "dynamax", "statsmodels"), []
-    for key, found in timings.items():
+    for key, found in run["gradients"].items():
         times = [found.get(peer) for peer in peers]
         cells = [f"{_spread(t)}; cold {_time(t['cold'])}" if t else "" for t in times]
         lead = found["dynamax"]["median"] / found["lti_core"]["median"]
         rows.append([_GRADIENTS[key], *cells, f"{lead:.0f}"])
     return _table(["Value and gradient", *peers, "Speed-up over dynamax"], rows) + "\n"
-
-
-def _details(run: dict[str, Any]) -> str:
-    ours, stan = map(_spread, run["stan"]["sampler_gradient"].values())
-    inside = f"Inside NUTS, a gradient of that log posterior takes {ours}, and in Stan {stan}.\n\n"
-    return _gradients(run["gradients"]) + inside
-
-
-def _companion() -> str:
-    run = json.loads((RESULTS / "companion.json").read_text())
-    canonical, dense = (run["companion"][key] for key in ("companion", "order 8"))
-    # The dense system's own time is in another table, from another run, so only a ratio is given.
-    ratio = canonical["lti_core"]["median"] / dense["lti_core"]["median"]
-    return (
-        f"{_gradients({'companion': canonical})}In that run, the canonical model took {ratio:.2f} "
-        f"times as long as `log_likelihood` of a dense system of the same size. {_setting(run)}"
-    )
 
 
 def _convergence() -> str:
@@ -236,16 +216,10 @@ def _sizes(run: dict[str, Any]) -> str:
         + quality(fit)
         for length, fit in sizes["lengths"].items()
     ]
-    label = "4, with 2 inputs and 2 outputs"
-    gaps = {f"{order}, with a gap of 10 samples": fit for order, fit in sizes["gaps"].items()}
-    orders = [
-        [order, _time(fit["cold"]), _time(fit["seconds"]["median"]), *quality(fit)]
-        for order, fit in {**sizes["orders"], **gaps, label: sizes["two by two"]}.items()
-    ]
-    header = ["Order, at T = 1000", "First seed", "Second seed", "R-hat", "Bulk or tail ESS"]
+    orders = [[n, _time(fit["seconds"]), *quality(fit)] for n, fit in sizes["orders"].items()]
     return (
-        f"{_table(['T, at order 2', 'First fit', 'Peak memory', 'R-hat', 'Bulk ESS'], lengths)}\n"
-        f"{_table(header, orders)}\n"
+        f"{_table(['T, at order 2', 'First fit', 'Peak memory', 'R-hat', 'ESS'], lengths)}\n"
+        f"{_table(['Order, at T = 1000', 'Slowest of three seeds', 'R-hat', 'ESS'], orders)}\n"
     )
 
 
@@ -265,7 +239,7 @@ def _drivers(run: dict[str, Any]) -> str:
 def tables() -> dict[str, str]:
     """Each table by its file's name, from the Pythons that have the parts it needs."""
     stored = [json.loads(path.read_text()) for path in sorted(RESULTS.glob("python*.json"))]
-    runs = [run for run in stored if {"gradients", "fits", "stan"} <= set(run)]
+    runs = [run for run in stored if {"gradients", "fits", "peers"} <= set(run)]
     return {
         "summary.md": "".join(map(_summary, runs)),
         "hard.md": "".join(map(_hard, runs)),
@@ -275,7 +249,6 @@ def tables() -> dict[str, str]:
         "held_out.md": _held_out(),
         "identify.md": _identify(),
         "details.md": "".join(map(_details, runs)),
-        "companion.md": _companion(),
         "sizes.md": "".join(_sizes(run) for run in runs if "sizes" in run),
         "drivers.md": "".join(_drivers(run) for run in runs if "drivers" in run),
     }

@@ -18,7 +18,6 @@ from lti_core._models.model import Guess, Instance, Model
 from lti_core.noise import Innovations
 from lti_core.priors import Hierarchical, PolePrior, UniformStable
 from lti_core.priors._entries import Draw, check_entry_prior, draw_entries
-from lti_core.priors._pole_prior import site_names
 
 # Wide enough for time constants of thousands of samples.
 ROTATION_SCALE = 1.5
@@ -113,10 +112,6 @@ class CanonicalModel(Model):
             return {}
         zeros = {"c": self.noise.zeros} if isinstance(self.noise, Innovations) else {}
         return {"a": self.prior, **zeros}
-
-    def _pole_sites(self) -> set[str]:
-        priors = self._pole_priors.items()
-        return {site for name, prior in priors for site in site_names(prior, name, self.order)}
 
     def _hidden_sites(self) -> set[str]:
         if self.indices is not None:

@@ -35,11 +35,10 @@ class Settings(NamedTuple):
 
 
 class Chain(NamedTuple):
-    """Unconstrained draws, a statistic of each kind for each draw, and the warm-up's cost."""
+    """Unconstrained draws, and a statistic of each kind for each draw."""
 
     z: np.ndarray
     statistics: dict[str, np.ndarray]
-    warmup_gradients: int
 
 
 def compile_sampler(target: Target) -> None:
@@ -55,7 +54,7 @@ def run_chain(
 ) -> Chain:
     """Start near ``mode``, adapt, and draw; ``advance`` counts gradients and keeps the time."""
     rng, root, size = np.random.default_rng(seed), mode.root, target.size
-    z, step_size, cost = _scatter(target, mode, rng), 0.5, 0.0
+    z, step_size = _scatter(target, mode, rng), 0.5
 
     def run(z: np.ndarray, root: np.ndarray, step_size: float, count: int, adapt: bool) -> Any:
         potential, gradient = target.value_and_gradient(z)
@@ -78,15 +77,14 @@ def run_chain(
 
     ends = np.round(np.cumsum(_WINDOWS) * settings.warmup).astype(int)
     for window, count in enumerate(np.diff(ends, prepend=0)):
-        white, gradients, statistics, log_step = run(z, root, step_size, count, adapt=True)
+        white, gradients, _, log_step = run(z, root, step_size, count, adapt=True)
         z, step_size = z + root @ white[-1], np.exp(log_step)
-        cost += statistics["n_steps"].sum()
         if window < len(_WINDOWS) - 1:
             root = root @ _correction(white, gradients)
     white, _, statistics, _ = run(z, root, step_size, settings.draws, adapt=False)
     statistics["diverging"] = statistics["diverging"].astype(bool)
     statistics["n_steps"] = statistics["n_steps"].astype(int)
-    return Chain(z + white @ root.T, statistics, int(cost))
+    return Chain(z + white @ root.T, statistics)
 
 
 def _first_carry(potential: float, gradient: np.ndarray, step_size: float) -> tuple[Any, Any]:

@@ -144,12 +144,10 @@ class Units(NamedTuple):
         x = [y[i] for k in range(model.order) for i, size in enumerate(indices) if k < size]
         return cls(u, np.array(x), y)
 
-    def of_parameters(
-        self, parameters: dict[str, np.ndarray], model: CanonicalModel
-    ) -> dict[str, np.ndarray]:
-        """The parameters in these units. Each must have a rule here, or describe the poles."""
+    def of_parameters(self, parameters: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """The parameters in these units. Those that describe poles and zeros have none."""
         u, x, y = self
-        factors = dict.fromkeys(model._pole_priors, np.ones(())) | {
+        factors = {
             "b": np.outer(x, 1 / u) if len(u) > 1 else x / u,
             "B": np.outer(x, 1 / u),
             "D": np.outer(y, 1 / u),
@@ -160,11 +158,6 @@ class Units(NamedTuple):
             "Gamma_scale": y,
             "Gamma_lower": y[np.tril_indices(len(y), -1)[0]],
         }
-        # To list a prior's sites it must be traced, which would slow a quick fit.
-        if (rest := parameters.keys() - factors) and (
-            unknown := sorted(rest - model._pole_sites())
-        ):
-            raise NotImplementedError(f"No rule gives the units of {', '.join(unknown)}.")
         return {name: value * factors.get(name, 1) for name, value in parameters.items()}
 
     def of_systems(self, systems: StateSpace, initial_spread: float) -> StateSpace:
@@ -211,7 +204,7 @@ class Problem:
     def unscale(self, posterior: Posterior) -> Posterior:
         """The posterior of ``model`` on ``scaled``, in the caller's units."""
         units = Units.of(self.model, self.u_scale, self.y_scale)
-        parameters = units.of_parameters(posterior.parameters, self.model)
+        parameters = units.of_parameters(posterior.parameters)
         parameters["offset"] += self.y_level
         # A new record's initial state is unknown, however the fitted ones began.
         systems = units.of_systems(posterior.systems, _INITIAL_STATE)

@@ -143,13 +143,6 @@ EASY = 0.55
 _EXPLORING, _FORGETTING = 0.15, 0.3
 
 
-class Sweep(NamedTuple):
-    """The ensemble after one move of each point, with each move's chance."""
-
-    points: Points
-    acceptance: np.ndarray
-
-
 class Mover:
     """Makes moves, and favours the kinds that carry the slowest quantities furthest."""
 
@@ -202,15 +195,15 @@ class Mover:
         guides: Sequence[Guide],
         rng: np.random.Generator,
         log_target: Callable[[Points], np.ndarray] = lambda points: points.log_density,
-    ) -> Sweep:
+    ) -> tuple[Points, np.ndarray]:
         """Propose one move of this kind for each point, and take it by Metropolis' rule.
 
-        Each guide serves an equal part of the points.
+        Each guide serves an equal part of the points. Also returns each move's chance.
         """
         (index, move), count, guide = self.kinds[kind], len(points.x), guides[0]
         chart, fits = guide.charts[index], [fit for g in guides if (fit := g.in_chart(index))]
         sizes = np.minimum(self.sizes[kind] * np.exp(0.6 * rng.normal(size=count)), 1.0)
-        done = Sweep(points, np.zeros(count))
+        after, acceptance = points, np.zeros(count)
         if len(fits) == len(guides):
             z, log_volume = chart.read(points)
             own_z, own_sizes = np.split(z, len(fits)), np.split(sizes[:, None], len(fits))
@@ -221,11 +214,10 @@ class Mover:
             log_odds += log_target(new) + new_log_volume - log_target(points) - log_volume
             possible = np.isfinite(log_odds + new.log_density)
             acceptance = np.where(possible, np.exp(np.minimum(log_odds, 0)), 0.0)
-            done = Sweep(points.where(rng.random(count) < acceptance, new), acceptance)
-        moved = np.minimum(((done.points.watched - points.watched) / guide.spreads) ** 2, 4)
-        outcome = np.r_[done.acceptance.mean(), moved.mean(axis=0)]
-        self._outcomes.setdefault(kind, []).append(outcome)
-        return done
+            after = points.where(rng.random(count) < acceptance, new)
+        moved = np.minimum(((after.watched - points.watched) / guide.spreads) ** 2, 4)
+        self._outcomes.setdefault(kind, []).append(np.r_[acceptance.mean(), moved.mean(axis=0)])
+        return after, acceptance
 
 
 def _propose(

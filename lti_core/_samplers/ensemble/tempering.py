@@ -72,7 +72,7 @@ def temper(
         points = points.take(chosen)
         start = _ranks(points.watched)
         for _ in range(effort.sweeps):
-            points = mover.sweep(mover.plan(1, rng)[0], points, guides, rng, log_target).points
+            points = mover.sweep(mover.plan(1, rng)[0], points, guides, rng, log_target)[0]
             mover.adapt()
             moves += count
             memory = np.mean(start * _ranks(points.watched), axis=0).max()

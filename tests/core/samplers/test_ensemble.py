@@ -152,7 +152,7 @@ def test_a_local_shape_beside_a_wall_stays_as_it_was():
     np.testing.assert_equal(local_shape(thin_slab_with_walls, *start), start)
 
 
-def test_a_light_mode_of_another_shape_fills_from_a_single_walker():
+def test_a_light_mode_of_another_shape_fills_from_a_single_chain():
     size, rng = 8, np.random.default_rng(0)
     turn, widths = stats.ortho_group.rvs(size, random_state=rng), np.geomspace(0.01, 1, size)
     heavy = stats.multivariate_normal(np.zeros(size), np.diag(widths**2))

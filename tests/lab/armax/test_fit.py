@@ -162,12 +162,6 @@ def test_bad_input_is_refused_before_any_sampling(monkeypatch, changes, message)
         lti.fit(**{"u": U, "y": Y, "order": 2} | changes)
 
 
-def test_a_parameter_without_a_rule_for_its_units_is_an_error(base):
-    extended = replace(base, parameters={**base.parameters, "drift": np.ones(len(base))})
-    with pytest.raises(NotImplementedError, match="units of drift"):
-        prepare(U, Y, 2).unscale(extended)
-
-
 def test_a_list_of_rows_is_one_record_and_a_list_of_arrays_several():
     rows = prepare(np.c_[U, U**2].tolist(), Y.tolist(), 1)
     assert [u.shape for u, _ in rows.scaled] == [(200, 2)]

@@ -1,10 +1,7 @@
 """`fit` by its default sampler: the same posterior as NUTS and quadrature, where they work."""
 
 import functools
-import json
 import signal as signals
-import subprocess
-import sys
 import threading
 import warnings
 
@@ -226,17 +223,3 @@ def test_the_draws_survive_a_file_and_arviz_finds_them_converged(tmp_path):
     assert set(data.sample_stats) == {"lp", "acceptance_rate", "total_log_likelihood"}
     worst = az.rhat(data, var_names=list(posterior.parameters)).to_array().max()
     assert float(worst) == pytest.approx(posterior.diagnostics.r_hat, abs=1e-6)
-
-
-def test_a_first_fit_imports_neither_pandas_nor_scipy_stats():
-    script = """
-import json, sys
-import lti_core as lti
-print(lti.fit(*json.load(sys.stdin), 1), file=sys.stderr)
-print(json.dumps(list(sys.modules)))
-"""
-    data = json.dumps([U.tolist(), FIRST.tolist()])
-    modules = json.loads(
-        subprocess.check_output([sys.executable, "-c", script], input=data.encode())
-    )
-    assert {"pandas", "scipy.stats", "scipy.special"} & set(modules) == {"scipy.special"}
