@@ -93,7 +93,7 @@ def fit(
         rest_input: The input at which the system rested; by default its first value.
         indices: For several outputs, how many states each contributes; see ``CanonicalModel``.
             By default they are as equal as they can be, unless a first estimate from the record
-            has large entries in that form. They set the meaning of ``F``, ``B`` and ``K``.
+            has entries above 10 in that form. They set the meaning of ``F``, ``B`` and ``K``.
         target_accept: As in ``sample``, but higher by default.
         noise_order: Give the noise this many poles of its own, as Box and Jenkins do. Left out
             beside ``integrator`` or ``drift``, it is averaged over, up to ``order``.
@@ -180,6 +180,8 @@ class Units(NamedTuple):
 _NUMERATOR, _OFFSET, _INITIAL_STATE, _GAIN = 2.0, 5.0, 10.0, 2.0
 # Without this floor on the noise, exact data would have no posterior.
 _LEAST_NOISE = 1e-7
+# Beyond this, a form's prior distorts the fit, and the posterior is hard to sample.
+_LARGEST_ENTRY = 10.0
 
 
 @dataclass(frozen=True)
@@ -275,8 +277,8 @@ def prepare(
     u_scale, y_scale = screening.spread(all_u - u_level), screening.spread(all_y - y_level)
     scaled = [((u - u_level) / u_scale, (y - y_level) / y_scale) for u, y in aligned]
     if indices is None and d_y > 1:
-        equal = generic_indices(order, d_y)
-        indices = suitable_indices(scaled, equal, noise == "innovations", feedthrough)
+        equal, coloured = generic_indices(order, d_y), noise == "innovations"
+        indices = suitable_indices(scaled, equal, _LARGEST_ENTRY, coloured, feedthrough)
     Gamma = noises.Cholesky(dist.TruncatedNormal(0.0, 1.0, low=_LEAST_NOISE))
     innovations = noises.Innovations(Gamma, gain=dist.Normal(0.0, _GAIN))
     # With several outputs K is free, and a sampled start could cancel an exploding predictor.

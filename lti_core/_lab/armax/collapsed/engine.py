@@ -26,7 +26,7 @@ from lti_core.priors import Coefficients, IndependentPoles, Mixture, PolePrior, 
 
 # Beyond these, a pass over the record or a sampler without gradients costs more than NUTS does.
 _MOST_COLUMNS, _MOST_POLE_ENTRIES = 100, 32
-_SCREENED_ROWS = 2000
+_SCREENED_ROWS, _LARGEST_OWN_ENTRY = 2000, 3.0
 
 
 def collapsed_task(model: Model, records: Records) -> Task | None:
@@ -42,7 +42,7 @@ def collapsed_task(model: Model, records: Records) -> Task | None:
     if model.indices is not None:
         own = model.indices
         if coloured:
-            own = suitable_indices(records, own, coloured, bool(spreads.D))
+            own = suitable_indices(records, own, _LARGEST_OWN_ENTRY, coloured, bool(spreads.D))
         form: Any = SeveralOutputs(model.indices, own, ROTATION_SCALE, spreads.K, coloured)
         efforts, members = [Effort(256, 0.5, 3)] * 3, 128
     else:

@@ -189,15 +189,14 @@ def _revised(peak: Peak, rng: np.random.Generator) -> Pair:
     return A[0], C[0]
 
 
-# Moving a state to another output must improve the forms of system and predictor by this factor.
-_WORTH_A_PIVOT = 10.0
-
-
-def suitable_indices(records: Records, start: Indices, coloured: bool, direct: bool) -> Indices:
+def suitable_indices(
+    records: Records, start: Indices, limit: float, coloured: bool, direct: bool
+) -> Indices:
     """These observability indices, or better ones if a first estimate is far out in their form.
 
     The entry of ``F`` in row ``i``, at the last state of output ``j``, is the factor by which the
-    form's basis grows in volume if ``j`` gives a state to ``i``. So the pivots must come to an end.
+    form's basis grows in volume if ``j`` gives a state to ``i``. That is done while the factor
+    exceeds ``limit``, in the geometric mean of system and predictor, so it must come to an end.
     The seed is fixed, since the indices set the meaning of the parameters.
     """
     u, y = max(records, key=lambda record: len(record[1]))
@@ -214,7 +213,7 @@ def suitable_indices(records: Records, start: Indices, coloured: bool, direct: b
         for j in np.flatnonzero(indices):
             growth[:, j] = np.abs(F[..., states.index((indices[j] - 1, j))].prod(axis=0))
         np.fill_diagonal(growth, 0)
-        if not growth.max() > _WORTH_A_PIVOT:
+        if not growth.max() > limit**2:
             return tuple(indices)
         i, j = np.unravel_index(growth.argmax(), growth.shape)
         indices[i], indices[j] = indices[i] + 1, indices[j] - 1
