@@ -65,7 +65,7 @@ def on_cpu(function: Callable[..., Any]) -> Callable[..., Any]:
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
-        if jax.config.jax_default_device is not None or jax.default_backend() == "cpu":
+        if jax.default_backend() == "cpu" or jax.default_device.value is not None:
             return function(*arguments)
         try:
             cpu = jax.local_devices(backend="cpu")[0]

@@ -210,10 +210,10 @@ def suitable_indices(
     while True:
         states = sorted((k, i) for i, length in enumerate(indices) for k in range(length))
         F, growth = form_rows(tuple(indices), *pairs)[0], np.zeros((len(start), len(start)))
-        for j in np.flatnonzero(indices):
+        for j in np.flatnonzero(indices).tolist():
             growth[:, j] = np.abs(F[..., states.index((indices[j] - 1, j))].prod(axis=0))
         np.fill_diagonal(growth, 0)
         if not growth.max() > limit**2:
             return tuple(indices)
-        i, j = np.unravel_index(growth.argmax(), growth.shape)
+        i, j = divmod(int(growth.argmax()), len(start))
         indices[i], indices[j] = indices[i] + 1, indices[j] - 1

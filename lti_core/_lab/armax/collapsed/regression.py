@@ -125,7 +125,8 @@ class Regression:
         mixes = solve(observed_rows(chain, *scalar)[0], rows.reshape(len(A), n, -1))
         sums, d_y, states = self._state_moments(*scalar), self.outputs, self._gain.stop
         # From the summed signals to one output's regressors.
-        table, total = np.zeros((len(A), 1, sums.shape[-1], self.columns)), 0
+        table = np.zeros((len(A), 1, sums.shape[-1], self.columns))
+        total = np.zeros((*sums.shape[:2], self.columns, self.columns))
         for i in range(d_y):
             for k in range(0, states, n):
                 table[:, 0, k : k + n, k : k + n] = mixes[..., i * n : (i + 1) * n]
