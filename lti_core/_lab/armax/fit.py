@@ -1,6 +1,6 @@
 """``fit``: measured data are checked, delayed and scaled, sampled, and scaled back."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
@@ -17,8 +17,10 @@ from lti_core._base.arguments import (
     as_switch,
     check_choice,
 )
+from lti_core._canonical.companion import generic_indices
 from lti_core._lab import screening
 from lti_core._lab.armax.collapsed.engine import draw_collapsed
+from lti_core._lab.armax.collapsed.peaks import suitable_indices
 from lti_core._lab.averaging.identify import structured_fit
 from lti_core._lab.checks.verdict import judge_model
 from lti_core._likelihood.batch_filter import delayed
@@ -90,6 +92,8 @@ def fit(
             given, and ``"unknown"`` if not.
         rest_input: The input at which the system rested; by default its first value.
         indices: For several outputs, how many states each contributes; see ``CanonicalModel``.
+            By default they are as equal as they can be, unless a first estimate from the record
+            has entries above 10 in that form. They set the meaning of ``F``, ``B`` and ``K``.
         target_accept: As in ``sample``, but higher by default.
         noise_order: Give the noise this many poles of its own, as Box and Jenkins do. Left out
             beside ``integrator`` or ``drift``, it is averaged over, up to ``order``.
@@ -140,12 +144,10 @@ class Units(NamedTuple):
         x = [y[i] for k in range(model.order) for i, size in enumerate(indices) if k < size]
         return cls(u, np.array(x), y)
 
-    def of_parameters(
-        self, parameters: dict[str, np.ndarray], unitless: Collection[str]
-    ) -> dict[str, np.ndarray]:
-        """The parameters in these units. Each must have a rule here, or be in ``unitless``."""
+    def of_parameters(self, parameters: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """The parameters in these units. Those that describe poles and zeros have none."""
         u, x, y = self
-        factors = dict.fromkeys(unitless, np.ones(())) | {
+        factors = {
             "b": np.outer(x, 1 / u) if len(u) > 1 else x / u,
             "B": np.outer(x, 1 / u),
             "D": np.outer(y, 1 / u),
@@ -156,9 +158,7 @@ class Units(NamedTuple):
             "Gamma_scale": y,
             "Gamma_lower": y[np.tril_indices(len(y), -1)[0]],
         }
-        if unknown := sorted(parameters.keys() - factors):
-            raise NotImplementedError(f"No rule gives the units of {', '.join(unknown)}.")
-        return {name: value * factors[name] for name, value in parameters.items()}
+        return {name: value * factors.get(name, 1) for name, value in parameters.items()}
 
     def of_systems(self, systems: StateSpace, initial_spread: float) -> StateSpace:
         """A batch of systems in these units, with this scaled spread of the initial state."""
@@ -180,6 +180,8 @@ class Units(NamedTuple):
 _NUMERATOR, _OFFSET, _INITIAL_STATE, _GAIN = 2.0, 5.0, 10.0, 2.0
 # Without this floor on the noise, exact data would have no posterior.
 _LEAST_NOISE = 1e-7
+# Beyond this, a form's prior distorts the fit, and the posterior is hard to sample.
+_LARGEST_ENTRY = 10.0
 
 
 @dataclass(frozen=True)
@@ -204,8 +206,7 @@ class Problem:
     def unscale(self, posterior: Posterior) -> Posterior:
         """The posterior of ``model`` on ``scaled``, in the caller's units."""
         units = Units.of(self.model, self.u_scale, self.y_scale)
-        unitless = self.model._pole_priors.keys() | self.model._pole_sites()
-        parameters = units.of_parameters(posterior.parameters, unitless)
+        parameters = units.of_parameters(posterior.parameters)
         parameters["offset"] += self.y_level
         # A new record's initial state is unknown, however the fitted ones began.
         systems = units.of_systems(posterior.systems, _INITIAL_STATE)
@@ -260,12 +261,24 @@ def prepare(
     all_u, all_y = (np.vstack(signals) for signals in zip(*aligned, strict=True))
     screening.screen_outputs(all_y, screening.channel_names("y", y, d_y))
     screening.screen_inputs(all_u, rest, screening.channel_names("u", u, d_u))
+    per_state = d_y * (1 + (noise == "innovations")) + d_u + (rest is None) * len(records)
+    unknowns = order * per_state + d_y * (d_y + 3) // 2 + feedthrough * d_u * d_y
+    observed = int(np.sum(~np.isnan(all_y)))
+    if observed <= unknowns:
+        raise ValueError(
+            f"y has too few samples for order {order}: {observed} usable values for {unknowns} "
+            "unknowns. Lower the order, or give a longer record."
+        )
 
     u_level = all_u.mean(axis=0) if rest is None else rest
     # At rest the operating point is where the output begins, which may be far from its mean.
     start = all_y[np.argmax(~np.isnan(all_y), axis=0), np.arange(d_y)]
     y_level = np.nanmean(all_y, axis=0) if rest is None else start
     u_scale, y_scale = screening.spread(all_u - u_level), screening.spread(all_y - y_level)
+    scaled = [((u - u_level) / u_scale, (y - y_level) / y_scale) for u, y in aligned]
+    if indices is None and d_y > 1:
+        equal, coloured = generic_indices(order, d_y), noise == "innovations"
+        indices = suitable_indices(scaled, equal, _LARGEST_ENTRY, coloured, feedthrough)
     Gamma = noises.Cholesky(dist.TruncatedNormal(0.0, 1.0, low=_LEAST_NOISE))
     innovations = noises.Innovations(Gamma, gain=dist.Normal(0.0, _GAIN))
     # With several outputs K is free, and a sampled start could cancel an exploding predictor.
@@ -284,13 +297,4 @@ def prepare(
         x0=dist.Normal(0.0, _INITIAL_STATE) if rest is None and not integrated else None,
         P0=_INITIAL_STATE**2 if integrated else 0.0,
     )
-    per_state = d_y * (1 + (noise == "innovations")) + d_u + (rest is None) * len(records)
-    unknowns = order * per_state + d_y * (d_y + 3) // 2 + feedthrough * d_u * d_y
-    observed = int(np.sum(~np.isnan(all_y)))
-    if observed <= unknowns:
-        raise ValueError(
-            f"y has too few samples for order {order}: {observed} usable values for {unknowns} "
-            "unknowns. Lower the order, or give a longer record."
-        )
-    scaled = [((u - u_level) / u_scale, (y - y_level) / y_scale) for u, y in aligned]
     return Problem(model, scaled, records, delays, dt, u_level, u_scale, y_level, y_scale)

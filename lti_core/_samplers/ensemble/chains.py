@@ -70,8 +70,6 @@ class Chains(NamedTuple):
 
     trace: Trace
     teams: list[Team]
-    effective: float
-    """The median effective size of the watched quantities."""
     finished: bool
     """Whether the goal was reached in time."""
 
@@ -92,7 +90,9 @@ def run_chains(
         best = int(np.argmax(sum(team.mover.rates[::3] for team in teams)))
         allowance = Allowance(best, _PROBING * states * gap * len(teams[0].points.x), clock.tick)
         guides = [Guide(space, joined(t.recent), worth, rng, allowance=allowance) for t in teams]
-        play = functools.partial(_round, states=states, gap=gap, clock=clock)
+        # An easy run's first round need only complete the warm-up.
+        length = min(states, math.ceil(-warm)) if easy and not rounds and warm < 0 else states
+        play = functools.partial(_round, states=length, gap=gap, clock=clock)
         played = clock.map(play, teams, guides[::-1], rng.spawn(2))
         teams, traces = map(list, zip(*played, strict=True))
         in_time = clock.tick()
@@ -108,8 +108,7 @@ def run_chains(
         sizes = bulk_ess(trace.watched)
         effective, least = float(np.median(sizes)), sizes.min()
         # While sweeps are few, ask for more than is needed.
-        excess = 1.6 if all(team.mover.is_round for team in teams) else 2.2 if easy else 3.5
-        wanted = goal.ess * max(1, excess / math.sqrt(gap))
+        wanted = goal.ess * max(1, (2.2 if easy else 3.5) / math.sqrt(gap))
         clock.say(f"Sampling, ESS {least:.0f} of {wanted:.0f}")
         # A run stops with a margin, so that the verdict on its draws passes too.
         margin = 1 + 0.8 * (goal.r_hat - 1), 0.7 * goal.ess
@@ -121,7 +120,7 @@ def run_chains(
             break
         if number > 2:
             teams = _without_stragglers(teams, both.log_density, rng)
-    return Chains(trace, teams, effective, finished)
+    return Chains(trace, teams, finished)
 
 
 def _is_steady(earlier: np.ndarray, later: np.ndarray) -> bool:
@@ -168,7 +167,7 @@ def _round(
         sweeps = np.full(len(points.x), count)
         acceptance = taken / max(count, 1)
         rows.append(Trace(points.x, points.log_density, points.watched, acceptance, sweeps))
-        if state % (states // _STATES) == 0:
+        if state % max(states // _STATES, 1) == 0:
             recent.append(points)
     mover.adapt()
     mover.easy = EASY

@@ -139,18 +139,8 @@ def local_shape(
 
 JUMP, SLIDE, STEP = range(3)
 _ACCEPTANCE = {SLIDE: 0.3, STEP: 0.2}
-# At one mode a jump leans to the far side, as a trajectory of NUTS does. Means then have a smaller
-# error than independent draws would give, and spreads a larger one, though smaller than with NUTS.
-REBOUND = -0.62
-EASY, _ROUND = 0.55, 0.75
+EASY = 0.55
 _EXPLORING, _FORGETTING = 0.15, 0.3
-
-
-class Sweep(NamedTuple):
-    """The ensemble after one move of each point, with each move's chance."""
-
-    points: Points
-    acceptance: np.ndarray
 
 
 class Mover:
@@ -168,11 +158,6 @@ class Mover:
     def is_easy(self) -> bool:
         """Whether jumps in the first chart suffice."""
         return bool(self.rates[0] > self.easy)
-
-    @property
-    def is_round(self) -> bool:
-        """Whether the density is very nearly Gaussian in the first chart."""
-        return bool(self.rates[0] > _ROUND)
 
     def plan(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """The kinds of the next sweeps; those that have never been tried come first."""
@@ -210,30 +195,29 @@ class Mover:
         guides: Sequence[Guide],
         rng: np.random.Generator,
         log_target: Callable[[Points], np.ndarray] = lambda points: points.log_density,
-    ) -> Sweep:
+    ) -> tuple[Points, np.ndarray]:
         """Propose one move of this kind for each point, and take it by Metropolis' rule.
 
-        Each guide serves an equal part of the points.
+        Each guide serves an equal part of the points. Also returns each move's chance.
         """
         (index, move), count, guide = self.kinds[kind], len(points.x), guides[0]
         chart, fits = guide.charts[index], [fit for g in guides if (fit := g.in_chart(index))]
         sizes = np.minimum(self.sizes[kind] * np.exp(0.6 * rng.normal(size=count)), 1.0)
-        done = Sweep(points, np.zeros(count))
+        after, acceptance = points, np.zeros(count)
         if len(fits) == len(guides):
             z, log_volume = chart.read(points)
             own_z, own_sizes = np.split(z, len(fits)), np.split(sizes[:, None], len(fits))
             parts = zip(own_z, own_sizes, fits, strict=True)
-            moves = [_propose(move, *part, not guide.effective, rng) for part in parts]
+            moves = [_propose(move, *part, rng) for part in parts]
             proposed, log_odds = map(np.concatenate, zip(*moves, strict=True))
             new, new_log_volume = chart.place(proposed)
             log_odds += log_target(new) + new_log_volume - log_target(points) - log_volume
             possible = np.isfinite(log_odds + new.log_density)
             acceptance = np.where(possible, np.exp(np.minimum(log_odds, 0)), 0.0)
-            done = Sweep(points.where(rng.random(count) < acceptance, new), acceptance)
-        moved = np.minimum(((done.points.watched - points.watched) / guide.spreads) ** 2, 4)
-        outcome = np.r_[done.acceptance.mean(), moved.mean(axis=0)]
-        self._outcomes.setdefault(kind, []).append(outcome)
-        return done
+            after = points.where(rng.random(count) < acceptance, new)
+        moved = np.minimum(((after.watched - points.watched) / guide.spreads) ** 2, 4)
+        self._outcomes.setdefault(kind, []).append(np.r_[acceptance.mean(), moved.mean(axis=0)])
+        return after, acceptance
 
 
 def _propose(
@@ -241,15 +225,13 @@ def _propose(
     z: np.ndarray,
     sizes: np.ndarray,
     fitted: tuple[np.ndarray, Proposal],
-    unimodal: bool,
     rng: np.random.Generator,
 ) -> tuple[np.ndarray, np.ndarray]:
     """New coordinates, and the log odds of proposing the way back against this way."""
     earlier, (_, modelled, mixture) = fitted
     old, standard, proposed = z[:, modelled], z[:, ~modelled], np.empty_like(z)
     if move == JUMP:
-        kept = np.full_like(sizes, REBOUND * unimodal)
-        new = mixture.slide(old, kept, rng) if unimodal else mixture.draw(len(z), rng)
+        kept, new = np.zeros_like(sizes), mixture.draw(len(z), rng)
     else:
         kept = np.sqrt(1 - np.minimum(sizes * rng.exponential(size=sizes.shape), 1) ** 2)
         if move == SLIDE:

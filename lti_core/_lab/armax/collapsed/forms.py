@@ -14,8 +14,10 @@ from numpy.linalg import diagonal
 from scipy import special
 
 from lti_core._base.linalg import cholesky, eigenvalues, flat, in_batches, log_normal, solve
+from lti_core._base.runtime import on_cpu
 from lti_core._canonical import normal_pairs
-from lti_core._canonical.companion import from_reflections, generic_indices
+from lti_core._canonical.companion import from_reflections
+from lti_core._canonical.normal_pairs import Indices
 from lti_core._lab.armax.collapsed.regression import Predictor, Regression
 from lti_core._samplers.ensemble.proposals import Chart, Points, joined
 from lti_core.priors import Coefficients, IndependentPoles, PolePrior, UniformStable
@@ -29,7 +31,7 @@ class Filter(NamedTuple):
     C: np.ndarray
     characteristic: np.ndarray
     coefficients: np.ndarray
-    """Those of its canonical form. A spare pole moves them along a straight line."""
+    """``F`` of its index form. A spare pole moves them along a straight line."""
     log_coefficient_volume: np.ndarray
     """``log |∂coefficients / ∂turns|``."""
     basis: np.ndarray
@@ -75,19 +77,19 @@ class OneOutput:
     """The observer form: ``a`` has the pole prior, and ``c`` is uniform, or else equal to ``a``."""
 
     def __init__(self, order: int, prior: PolePrior, coloured: bool) -> None:
-        self.order, self.prior, self.coloured = order, prior, coloured
+        self.order, self.own_indices, self.prior, self.coloured = order, (order,), prior, coloured
         self.log_uniform = float(UniformStable().log_coefficient_density(np.zeros(order)))
         self._split = prior.split_poles(order) if isinstance(prior, IndependentPoles) else None
         self._log_poles = prior.log_coefficient_density
         if isinstance(prior, Coefficients):
             # Its density is NumPyro's, which would compile again for each size of batch.
-            self._log_poles = partial(in_batches, jax.jit(self._log_poles), size=256)
+            self._log_poles = partial(in_batches, on_cpu(jax.jit(self._log_poles)), size=256)
         polynomials = View(self._read_polynomials, self._locate_polynomials)
         unwalled = View(self._read_unwalled, self._locate_unwalled)
         self.views = [polynomials, unwalled] if coloured else [unwalled] * bool(self._split)
 
     def filter(self, turns: np.ndarray) -> Filter:
-        (A, C), c = normal_pairs.normal_pair((self.order,), turns), _polynomial(turns)
+        (A, C), c = normal_pairs.normal_pair(self.own_indices, turns), _polynomial(turns)
         rows = [C]
         for k in range(self.order - 1, 0, -1):
             rows.append(rows[-1] @ A + c[:, k, None, None] * C)
@@ -95,11 +97,11 @@ class OneOutput:
         log_gain_volume = np.log(diagonal(np.concatenate(rows, axis=1))).sum(axis=1)
         log_volume, basis = _log_levinson_volume(turns), np.concatenate(rows[::-1], axis=1)
         both = log_volume + self.coloured * log_gain_volume
-        return Filter(turns, A, C, c, c, log_volume, basis, both)
+        return Filter(turns, A, C, c, -c, log_volume, basis, both)
 
     def turns_at(self, coefficients: np.ndarray) -> np.ndarray:
         """The inverse of ``Filter.coefficients``."""
-        return normal_pairs.polynomial_turns(coefficients)
+        return normal_pairs.polynomial_turns(-coefficients)
 
     def with_gain_prior(self, filter: Filter, factor: np.ndarray) -> np.ndarray:
         """No prior on the poles is Gaussian."""
@@ -167,16 +169,15 @@ class SeveralOutputs:
     """The observability-index form, with Gaussian priors on its turns and on ``K``.
 
     The volume ``dF dK`` is the same in every index form, and the same for a system as for its
-    predictor. So the predictor can have the generic indices, whatever the model's are.
+    predictor. So a coloured model's predictor can have indices of its own, which suit the data.
     """
 
     def __init__(
-        self, indices: tuple[int, ...], turn_spread: float, gain_spread: float, coloured: bool
+        self, indices: Indices, own: Indices, turn_spread: float, gain_spread: float, coloured: bool
     ) -> None:
-        self.indices, self.coloured = indices, coloured
+        self.indices, self.own_indices, self.coloured = indices, own, coloured
         self.order, self.outputs = sum(indices), len(indices)
         self._turn_spread, self._gain_spread = turn_spread, gain_spread
-        self.own_indices = generic_indices(self.order, self.outputs) if coloured else indices
         self.views = [View(self._read_unwalled, self._locate_unwalled)] * coloured
 
     def filter(self, turns: np.ndarray) -> Filter:

@@ -20,13 +20,14 @@ from numpy.linalg import diagonal
 from lti_core._base.arguments import Records
 from lti_core._base.linalg import cholesky, flat, log_normal, solve
 from lti_core._base.regression import interpolated, lagged
+from lti_core._base.runtime import on_cpu
 from lti_core._canonical.normal_pairs import normal_pair, observed_rows, polynomial_turns
 from lti_core._lab.armax.collapsed.moments import LANES, in_lanes, innovation_moments, state_moments
 from lti_core._samplers.target import padded_length
 
 # Added to each diagonal, so that rounding can only lower a likelihood.
 ROUNDING = 1e-15
-_WIDEST_GAIN, _REBOUND = 100.0, -0.45
+_WIDEST_GAIN = 100.0
 # The sums of one batch should stay in the processor's cache.
 _BATCH_NUMBERS = 100_000
 
@@ -63,7 +64,7 @@ class Fitted(NamedTuple):
         Also the log densities of the former given the latter, and of the latter: ``(2, batch)``.
         """
         k, root = self.own.shape[-1], self.shared[:, :-1, :-1]
-        normals = _rebounding((*self.own.shape[:2], k), rng), _rebounding(root.shape[:2], rng)
+        normals = rng.normal(size=(*self.own.shape[:2], k)), rng.normal(size=root.shape[:2])
         shared = solve(root.mT, (self.shared[:, -1, :-1] + normals[1])[..., None])
         explained = self.own[:, :, k:-1].mT @ shared[:, None]
         own = (self.own[:, :, -1] + normals[0])[..., None] - explained
@@ -122,17 +123,18 @@ class Regression:
         whitener = solve(noise, np.broadcast_to(np.eye(self.outputs), noise.shape))
         rows = observed_rows(chain * self.outputs, A, whitener @ C)[0]
         mixes = solve(observed_rows(chain, *scalar)[0], rows.reshape(len(A), n, -1))
-        mixes = mixes.reshape(len(A), n, self.outputs, n)
-        sums, states = self._state_moments(*scalar), self._gain.stop
-
-        def whitened(sums: np.ndarray, i: int) -> np.ndarray:
-            shape, weights = (*sums.shape[:-1], -1), whitener[:, None, None, i]
-            filtered = sums[..., :states].reshape(len(A), -1, n) @ mixes[:, :, i]
-            direct = sums[..., states : -self.outputs, None] * weights[..., None, :]
-            target = sums[..., -self.outputs :] @ weights.mT
-            return np.concatenate([filtered.reshape(shape), direct.reshape(shape), target], axis=-1)
-
-        return reduce(np.add, (whitened(whitened(sums, i).mT, i) for i in range(self.outputs)))
+        sums, d_y, states = self._state_moments(*scalar), self.outputs, self._gain.stop
+        # From the summed signals to one output's regressors.
+        table = np.zeros((len(A), 1, sums.shape[-1], self.columns))
+        total = np.zeros((*sums.shape[:2], self.columns, self.columns))
+        for i in range(d_y):
+            for k in range(0, states, n):
+                table[:, 0, k : k + n, k : k + n] = mixes[..., i * n : (i + 1) * n]
+            for k, column in enumerate(range(states, self.columns - 1, d_y)):
+                table[:, 0, states + k, column : column + d_y] = whitener[:, i]
+            table[:, 0, -d_y:, -1] = whitener[:, i]
+            total += table.mT @ sums @ table
+        return total
 
     def _state_moments(self, A: np.ndarray, C: np.ndarray) -> np.ndarray:
         parts = [in_lanes(state_moments, (A.mT, C[:, 0]), *record) for record in self._signals]
@@ -222,17 +224,12 @@ class Regression:
         return B.reshape(count, d_u, -1).mT, D, offset
 
 
-def _rebounding(shape: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
-    """Standard normals, each row anticorrelated with the one before, as the chains' draws are."""
-    normals = rng.normal(size=(shape[0] + 1, *shape[1:]))
-    return (normals[1:] + _REBOUND * normals[:-1]) / np.hypot(1, _REBOUND)
-
-
 def _on_device(*signals: np.ndarray) -> Any:
     """The signals, padded so that few lengths compile, and their true length."""
     rows = len(signals[0])
     padding = [(0, padded_length(rows) - rows), (0, 0)]
-    return jax.device_put((*(np.pad(s, padding[: s.ndim]) for s in signals), np.int64(rows)))
+    padded = (np.pad(s, padding[: s.ndim]) for s in signals)
+    return on_cpu(jax.device_put)((*padded, np.int64(rows)))
 
 
 def _fit(sums: np.ndarray, blocks: list[np.ndarray], own: int) -> Fitted:
