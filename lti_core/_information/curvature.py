@@ -13,6 +13,7 @@ from scipy import linalg
 
 from lti_core._base.arguments import as_array, as_count, as_record, is_traced
 from lti_core._base.linalg import symmetrize
+from lti_core._base.runtime import on_cpu
 from lti_core._information import fisher
 from lti_core._information.fisher import RANK_TOLERANCE, Build
 from lti_core._likelihood.kalman import NO_DENSITY, plain_log_likelihood
@@ -224,6 +225,7 @@ def _expand(log_density: Callable[[Array], Array], theta: Array) -> Expansion:
     return -value, -slope, -symmetrize(hessian)
 
 
+@on_cpu
 @partial(jax.jit, static_argnums=0)
 def _expand_likelihood(build: Build, theta: Array, u: Array, y: Array) -> Expansion:
     def log_likelihood(at: Array) -> Array:

@@ -14,6 +14,7 @@ from scipy import linalg
 
 from lti_core._base.arguments import as_array, as_count, as_positive, as_signal, is_traced
 from lti_core._base.linalg import matmul, symmetrize
+from lti_core._base.runtime import on_cpu
 from lti_core._canonical.forms import to_innovations
 from lti_core._likelihood.kalman import NO_DENSITY, filter_steps
 from lti_core._systems.state_space import StateSpace, Terms, as_covariance, check_system, stacked
@@ -91,6 +92,7 @@ def _differentiate(build: Build, theta: Array) -> tuple[Terms, Terms]:
     return jax.vmap(along, out_axes=(None, 0))(jnp.eye(len(theta)))
 
 
+@on_cpu
 @partial(jax.jit, static_argnums=0)
 def _fisher_information(build: Build, theta: Array, u: Array) -> Array:
     terms, slopes = _differentiate(build, theta)

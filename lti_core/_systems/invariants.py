@@ -14,6 +14,7 @@ from scipy import linalg
 
 from lti_core._base.arguments import as_count, check_memory, is_traced
 from lti_core._base.linalg import matmul
+from lti_core._base.runtime import on_cpu
 from lti_core._systems.state_space import StateSpace
 from lti_core._systems.structure import NEGLIGIBLE, balanced_scales, known_matrices, matrices, sizes
 
@@ -87,6 +88,7 @@ def markov_parameters(system: StateSpace, count: int) -> Any:
     return np.array(response)
 
 
+@on_cpu
 @partial(jax.jit, static_argnums=4)
 def _impulse_response(A: Array, B: Array, C: Array, D: Array, count: int) -> Array:
     """``markov_parameters`` of plain matrices, unchecked."""

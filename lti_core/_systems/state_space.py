@@ -10,6 +10,7 @@ from jax import Array
 
 from lti_core._base.arguments import Seed, as_array, as_key, as_signal, check_covariance, is_traced
 from lti_core._base.linalg import covariance_root, matmul, symmetrize
+from lti_core._base.runtime import on_cpu
 
 
 @jax.tree_util.register_pytree_with_keys_class
@@ -182,6 +183,7 @@ def simulate(
     return (y, states) if return_states else y
 
 
+@on_cpu
 @jax.jit
 def draw_path(
     system: StateSpace, u: Array, key: Array, x0: Array | None = None

@@ -88,19 +88,6 @@ class PolePrior(ABC):
         return self
 
 
-def site_names(prior: PolePrior, name: str, order: int) -> set[str]:
-    """Every site that the prior, or a part of it, draws for the polynomial ``name``."""
-    names = set()
-
-    def draw(site: str, distribution: Distribution) -> Array:
-        names.add(site)
-        return jnp.ones(distribution.shape())
-
-    parts = [part for _, part in prior._components(order)]
-    jax.eval_shape(lambda: [part.draw_coefficients(draw, name, order) for part in parts])
-    return names
-
-
 @dataclass(frozen=True)
 class UniformStable(PolePrior):
     """Uniform on the coefficients whose poles all lie inside the unit circle.

@@ -21,7 +21,6 @@ from lti_core._canonical.companion import generic_indices
 from lti_core._lab import screening
 from lti_core._lab.armax.collapsed.engine import draw_collapsed
 from lti_core._lab.armax.collapsed.peaks import suitable_indices
-from lti_core._lab.averaging.identify import structured_fit
 from lti_core._lab.checks.verdict import judge_model
 from lti_core._likelihood.batch_filter import delayed
 from lti_core._models.canonical import CanonicalModel
@@ -119,6 +118,9 @@ def fit(
                 "method and indices cannot be combined with noise_order, integrator, drift or "
                 "u=None. Leave them out."
             )
+        # Late, so that only those who need Numba wait for it.
+        from lti_core._lab.averaging.identify import structured_fit
+
         options |= {"noise_order": noise_order, "integrator": integrator, "drift": drift}
         options |= {"seed": seed, "max_seconds": max_seconds, "progress": progress}
         return warned(structured_fit(u, y, labels, order, settings, **options))

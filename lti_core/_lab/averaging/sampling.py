@@ -15,13 +15,14 @@ from lti_core._lab.averaging.results.draws import FEATURES, UNKNOWN_STATE, Outpu
 from lti_core._lab.averaging.search import CHAINS, RISING, Ensemble, Sampler, joined, resampled
 
 # The first round's cycles of moves, their growth from round to round, and the states that count.
-_FIRST_CYCLES, _GROWTH, _MOST_CYCLES, _LOOKS = 4, 1.5, 40, 8
+_FIRST_CYCLES, _GROWTH, _LOOKS = 4, 1.5, 8
 # In standard errors: a fall in order, or a net gain or loss of any part, that shows a trend.
 _CLEAR_LOSS, _CLEAR_FLOW = 2.5, 3.0
-# Above this R-hat of the figures, the runs are in different modes. The labels of the models must
-# stay below it too. They hardly move the response and may take minutes to agree better, so only
-# rounds of fewer than so many cycles wait for that.
-_APART, _PATIENT_CYCLES, _LABELS = 1.05, 13, 3
+# Above the first R-hat of the figures, or the second of the models' labels, each run searches again.
+_APART, _FAR_APART = 1.05, 1.1
+# The labels must stay below the first. They hardly move the response, and may take minutes to agree
+# better or to stop flowing, so only rounds of fewer than so many cycles wait for that.
+_LABELS, _PATIENT_CYCLES = 3, 13
 # A mode that keeps more than this share of its size has not settled.
 _SETTLED = 0.05
 _BINS, _PSEUDO_COUNT = 4, 0.25
@@ -184,18 +185,18 @@ def _in_rounds(
         watched = np.stack([own.watched for own in rounds])
         labels, mixing = agreement(watched[..., :_LABELS]), agreement(watched[..., figures])
         first, last = (joined([own.path[t] for own in rounds]) for t in (0, -1))
-        rough = not labels.suffices()
+        rough = not labels.suffices() or _flowing(first, last)
         converged = (
             mixing.suffices() and labels.r_hat <= _APART and not _shedding(family, first, last)
         )
-        waits = cycles == _FIRST_CYCLES or (not labels.suffices() and cycles < _PATIENT_CYCLES)
+        waits = cycles == _FIRST_CYCLES or (rough and cycles < _PATIENT_CYCLES)
         if (converged and not waits) or not sampler.has_time:
             return joined([state for own in rounds for state in own.path]), mixing, converged, rough
-        apart = max(mixing.r_hat, labels.r_hat - 0.05) > _APART and cycles > _FIRST_CYCLES
+        apart = (mixing.r_hat > _APART or labels.r_hat > _FAR_APART) and cycles > _FIRST_CYCLES
         ahead = search.contenders(family, [run.chains for run in runs])
         behind = [apart or all(run.chains is not own for own in ahead) for run in runs]
         clock.map(_Run.prepare, runs, rounds, behind)
-        cycles = min(cycles * _GROWTH, _MOST_CYCLES)
+        cycles *= _GROWTH
 
 
 def _shedding(family: Family, before: Ensemble, after: Ensemble) -> bool:

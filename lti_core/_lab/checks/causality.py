@@ -361,8 +361,8 @@ def _share_fed_back(u: np.ndarray, y: np.ndarray, i: int, feedthrough: bool) -> 
         # The inverse of a controller has a step response that jumps, and then fades or stays.
         searches = [Search(u, x, i) for x in y.T]
         trials = (best_of([s.fit(Shape(n, 0, True)) for n in (1, 2, 3)]) for s in searches)
-        # A white input may meet a static plant, unless the two agree to the last digit.
-        most = 1.5 if may_be_fed_back(u[:, i]) or not excited else 0.7
+        # A white input may meet any plant with a gain, unless the two agree to the last digit.
+        most = 1.5 if may_be_fed_back(u[:, i]) or not excited else 0.1
         if max(abs(_build_up(trial)) for trial in trials) > most:
             return 0.0
     return share

@@ -95,7 +95,7 @@ def wrapping(residuals: Residuals) -> list[Finding]:
     jumps[seen[1:]] = (moves > 0.75) & (np.abs(around[3:] - around[:-3]) > span / 2)
     jumps[np.cumsum(list(map(len, residuals.errors)))[:-1]] = False
     between = np.mean(np.abs(y[seen] - y[seen].min() - span / 2) < span / 4)
-    foreseen = np.abs(errors[jumps]) * residuals.noise_sd < span / 2
+    foreseen = np.abs(np.diff(errors, prepend=0)[jumps]) * residuals.noise_sd < span / 2
     if (
         not jumps.any()
         or between < 0.1

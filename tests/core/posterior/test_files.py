@@ -73,6 +73,15 @@ def test_a_version_1_identification_opens():
     assert_allclose(result.best.dc_gain(), lti.load(VERSION_2).dc_gain())
 
 
+def test_a_version_1_identification_is_whole_when_saved_again(tmp_path):
+    old = lti.load(IDENTIFICATION_1)
+    old.save(tmp_path / "again.nc")
+    new = lti.load(tmp_path / "again.nc")
+    assert repr(new) == repr(old) and new.table.equals(old.table)
+    for before, after in zip(old.outputs[0], new.outputs[0], strict=True):
+        assert np.array_equal(before, after)
+
+
 def test_an_edited_identification_is_refused(tmp_path):
     with xr.open_datatree(IDENTIFICATION_1, engine="h5netcdf") as tree:
         tree.load()["draws_0"]["B"].values[0] += 1

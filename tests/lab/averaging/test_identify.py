@@ -1,5 +1,6 @@
 """``identify``, and the options that ``fit`` shares with it, on records as people log them."""
 
+import itertools
 import re
 import warnings
 from dataclasses import replace
@@ -14,6 +15,7 @@ from plants import all_remainder, lag, logged_late, loop, one_step, stepped
 from scipy import signal
 
 import lti_core as lti
+from lti_core._base.convergence import Mixing
 from lti_core._lab.averaging import sampling
 from lti_core._lab.averaging.pilot import delay_windows, may_be_deviations
 from lti_core._lab.averaging.results.findings import _residuals
@@ -104,6 +106,7 @@ def test_both_kinds_of_result_come_back_from_a_file(logged, tmp_path):
     record, result = logged
     for saved in (result, result.best):
         saved.save(tmp_path / "saved.nc")
+        assert saved is result.best or (tmp_path / "saved.nc").stat().st_size < 2e6
         loaded = lti.load(tmp_path / "saved.nc")
         assert type(loaded) is type(saved) and repr(loaded) == repr(saved)
         past = record.u[:60], record.y[:60], record.u[60:65]
@@ -198,8 +201,11 @@ def test_noise_behind_a_steep_filter_is_whitened():
 
 
 def test_an_early_step_is_not_taken_for_the_start_of_the_record():
-    summary = identify(*one_step(tau=20, delay=8, rows=150, at=10, noise=0.1)).summary()
-    assert_allclose(summary.loc["gain", ["5%", "95%"]].astype(float), 2, atol=0.05)
+    result = identify(*one_step(tau=20, delay=8, rows=150, at=10, noise=0.1))
+    summary, (draws,) = result.summary(), result.outputs
+    # In a long run, about a tenth of the draws have an unknown start, and so a vaguer gain.
+    assert np.mean(draws.start == 0) > 0.8
+    assert_allclose(np.quantile(draws.dc_gain()[draws.start == 0], [0.05, 0.95]), 2, atol=0.05)
     assert_allclose(summary.loc["dead time", ["5%", "95%"]].astype(float), 8, atol=0.6)
 
 
@@ -267,7 +273,8 @@ def test_a_forecast_of_held_readings_covers_the_log_and_without_the_repeats_the_
         return np.mean((low <= future) & (future <= high))
 
     fresh = np.where(np.arange(403) % 8, np.nan, log[:403])
-    assert min(covered(log[:403], log[403:]), covered(fresh, y[403:])) > 0.8
+    # The log has only 50 fresh readings, so this is three binomial standard deviations.
+    assert covered(log[:403], log[403:]) > 0.77 and covered(fresh, y[403:]) > 0.8
     assert covered(fresh, log[403:]) < 0.7
 
 
@@ -319,14 +326,16 @@ def test_a_run_that_is_cut_short_says_so():
     )
 
 
-def test_shares_that_keep_shifting_prolong_a_run_a_little_and_then_get_a_note(monkeypatch):
-    def run(flowing):
-        monkeypatch.setattr(sampling, "_flowing", lambda *_: flowing)
+def test_orders_that_hardly_agree_prolong_a_run_a_little_and_then_get_a_note(monkeypatch):
+    def run(r_hat):
+        verdicts = itertools.cycle([Mixing(r_hat, 1e3, 1e3), Mixing(1, 1e3, 1e3)])
+        monkeypatch.setattr(sampling, "agreement", lambda _: next(verdicts))
+        monkeypatch.setattr(sampling, "_flowing", lambda *_: False)
         return identify(*stepped(rows=60, hold=3, tau=3), **NARROW)
 
-    calm, restless = run(False), run(True)
+    calm, restless = run(1), run(1.03)
     assert restless.evaluations > calm.evaluations and restless.diagnostics.ok
-    assert "shifting" in repr(restless.diagnostics) and "shifting" not in repr(calm.diagnostics)
+    assert "as rough" in restless.diagnostics.notes[0] and not calm.diagnostics.notes
 
 
 def test_the_residuals_of_a_few_stray_draws_raise_no_alarm_but_those_of_all_do(logged):
@@ -342,7 +351,7 @@ def test_the_residuals_of_a_few_stray_draws_raise_no_alarm_but_those_of_all_do(l
             clipped=[np.zeros_like(mask) for mask in result.set_aside],
             runs=[SimpleNamespace(noise_floor=0.0)],
         )
-        return _residuals(replace(result, outputs=(spoilt,)), outcome, 0).findings("")
+        return _residuals(replace(result, outputs=(spoilt,)), outcome, 0)[0].findings("")
 
     assert not findings(0.005) and any(finding.serious for finding in findings(1))
 

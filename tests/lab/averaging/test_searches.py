@@ -1,16 +1,19 @@
-"""The search that tries a remainder in place of many poles."""
+"""The search that tries a remainder in place of many poles, and the runs that follow."""
+
+import itertools
 
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 from plants import all_remainder
-from scipy import signal
 
+from lti_core._base.convergence import Mixing
 from lti_core._base.progress import Clock
-from lti_core._lab.averaging import search
-from lti_core._lab.averaging.family import AT_ZERO, Family
-from lti_core._lab.averaging.moves import hints
+from lti_core._lab.averaging import sampling, search
+from lti_core._lab.averaging.family import Family
+from lti_core._lab.averaging.hints import hints
 from lti_core._lab.averaging.regression import Regression, Trace
+from lti_core._lab.averaging.results.draws import AT_ZERO
 from lti_core._lab.averaging.search import CHAINS, Sampler
 
 ROWS = 400
@@ -18,7 +21,7 @@ CHOICES = {"drift": False, "integrator": False, "feedthrough": False}
 
 
 def many_poles_and_their_rival(u, response, rng):
-    """The family, the better of two searches without a remainder, and what is offered instead."""
+    """The family, the better of two searches without a remainder, and the third search."""
     y = response / response.std() + 0.05 * rng.normal(size=ROWS)
     traces = [Trace(u[:, None], y, np.zeros((3, 1)))]
     poles_only, family = (
@@ -30,35 +33,33 @@ def many_poles_and_their_rival(u, response, rng):
         best = max(search.search(sampler.under(poles_only)), key=lambda group: group.height)
         many = sampler.evaluated(best.models)
         assert family.stable_order(many.counts).mean() > 5
-        return family, many, search.leaner(sampler, many)
+        return family, many, search.found(sampler, 2)
 
 
 @pytest.mark.parametrize("seed", range(2))
-def test_a_remainder_is_offered_where_it_does_the_work_of_many_poles(seed):
+def test_a_remainder_is_found_where_it_does_the_work_of_many_poles(seed):
     rng = np.random.default_rng(seed)
     u = rng.normal(size=ROWS)
     family, many, lean = many_poles_and_their_rival(u, all_remainder(u, rng), rng)
-    assert family.stable_order(lean.counts).max() <= 2
+    assert family.stable_order(lean.counts).mean() < 2
     assert np.median(lean.log_evidence) > np.median(many.log_evidence)
 
 
-@pytest.mark.parametrize("seed", range(2))
-def test_no_remainder_is_offered_for_three_sharp_resonances(seed):
-    rng = np.random.default_rng(seed)
-    u = rng.normal(size=ROWS)
-    modes = [
-        signal.lfilter([0, np.sin(w)], [1, -1.96 * np.cos(w), 0.98**2], u) for w in (0.4, 1.2, 2.4)
-    ]
-    assert many_poles_and_their_rival(u, sum(modes), rng)[2] is None
-
-
-def test_one_group_begins_with_what_is_offered(monkeypatch):
+def test_a_run_does_not_depend_on_the_other(monkeypatch):
     rng = np.random.default_rng(0)
-    u, y = rng.normal(size=(2, ROWS))
-    family = Family(ROWS, [np.zeros(1)], range(3), [0], [AT_ZERO], **CHOICES)
+    u, y = rng.normal(size=(2, 60))
+    family = Family(60, [np.zeros(1)], range(3), [0], [AT_ZERO], **CHOICES)
     regression = Regression(family, [Trace(u[:, None], y, np.zeros((3, 1)))])
-    with Clock() as clock, np.errstate(all="ignore"):
-        sampler = Sampler(regression, {}, rng, clock, 0)
-        offered, *groups = (sampler.evaluated(family.draw(CHAINS, rng)) for _ in range(3))
-        monkeypatch.setattr(search, "leaner", lambda *_: offered)
-        assert_array_equal(search.starting_points(sampler, groups)[0][1].z, offered.z)
+    # Three rounds that disagree, so that the runs also search again, and then one that agrees.
+    verdicts = itertools.cycle([Mixing(2, 1e3, 1e3)] * 6 + [Mixing(1, 1e3, 1e3)] * 2)
+    monkeypatch.setattr(sampling, "_shedding", lambda *_: False)
+    monkeypatch.setattr(sampling, "agreement", lambda _: next(verdicts))
+    own, *others = (family.draw(CHAINS, rng) for _ in range(3))
+    halves = []
+    for other in others:
+        with Clock() as clock, np.errstate(all="ignore"):
+            sampler = Sampler(regression, {}, np.random.default_rng(1), clock, 1)
+            groups = [sampler.evaluated(models) for models in (own, other)]
+            halves.append(np.split(sampling._in_rounds(sampler, groups, np.zeros(1, bool))[0].z, 2))
+    assert_array_equal(halves[0][0], halves[1][0])
+    assert not np.array_equal(halves[0][1], halves[1][1])

@@ -13,8 +13,8 @@ from lti_core._base.progress import Clock
 from lti_core._lab.averaging import sampling
 from lti_core._lab.averaging.completion import Scaling, behind_prefilter, completed
 from lti_core._lab.averaging.family import Family, Models
-from lti_core._lab.averaging.identify import with_prior
 from lti_core._lab.averaging.hints import hints
+from lti_core._lab.averaging.identify import with_prior
 from lti_core._lab.averaging.pilot import unforeseeable
 from lti_core._lab.averaging.prior import prior_for
 from lti_core._lab.averaging.regression import Regression, Trace
@@ -50,7 +50,9 @@ def named(values):
 def unstable_modes(v):
     """For each unstable state, its free response. A pair's are a cosine and a sine."""
     first, second = v.unstable_poles[:, None] ** np.arange(ROWS)
-    return np.array([first.real, first.imag if first.imag.any() else second.real])[: v.unstable_order]
+    return np.array([first.real, first.imag if first.imag.any() else second.real])[
+        : v.unstable_order
+    ]
 
 
 def orthonormal(poles):
@@ -287,7 +289,13 @@ def test_the_moves_keep_the_prior(inputs):
     rng, family = np.random.default_rng(5), replace(FAMILY, delays=[None] * inputs)
     no_data = SimpleNamespace(family=family, log_evidence=lambda values, _: 0.0 * values["order"])
     with Clock() as clock, np.errstate(all="ignore"):
-        sampler = Sampler(no_data, hints(family, setting(False)[1]._replace(u=rng.normal(size=(ROWS, inputs)))), rng, clock, 1)
+        sampler = Sampler(
+            no_data,
+            hints(family, setting(False)[1]._replace(u=rng.normal(size=(ROWS, inputs)))),
+            rng,
+            clock,
+            1,
+        )
         start = sampler.evaluated(family.draw(4000, rng))
         # The guides are far from the prior, so a wrong ratio would pull the chains their way.
         guides = start._replace(**tame_models(family, 900)._asdict())

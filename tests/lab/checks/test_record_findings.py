@@ -1,5 +1,7 @@
 """The checks that need no model, on records with a known fault and on their innocent twins."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 from plants import lag, logged_late, loop, one_step, stepped
@@ -19,12 +21,15 @@ def records(*pairs):
     return [(u.reshape(len(u), -1), y.reshape(len(y), -1)) for u, y in pairs]
 
 
+held_readings = partial(sensor.slow_sensor, j=0)
+
+
 def run(check, records):
     return check(records, Labels.numbered(*(signal.shape[1] for signal in records[0])))
 
 
 def record_findings(records):
-    found = run(sensor.held_readings, records) or run(sensor.clipping, records)
+    found = run(held_readings, records) or run(sensor.clipping, records)
     if any_serious(found):
         return found
     return found + (run(causality.late_input, records) or run(causality.feedback, records))
@@ -44,7 +49,7 @@ def test_a_coarse_or_exact_output_is_neither_held_nor_clipped(resolution, noise)
 
 def test_an_exact_copy_of_steps_is_not_held():
     u, _ = stepped(hold=10)
-    assert not run(sensor.held_readings, records((u, 2 * logged_late(u, 3))))
+    assert not run(held_readings, records((u, 2 * logged_late(u, 3))))
 
 
 @pytest.mark.parametrize(("period", "words"), [(10, "10"), (2, "2"), (4.5, "4.5")])
@@ -52,7 +57,7 @@ def test_held_readings(period, words):
     u, y = stepped()
     measured = np.ceil(np.arange(400) // period * period).astype(int)
     finding = only((u, y[measured]))
-    assert finding.kind == "held" and f"each stands about {words} times" in finding.text
+    assert finding.kind == "held" and f"one sample in about {words} is fresh" in finding.text
     assert np.array_equal(repeated_rows(y[measured]), measured != np.arange(400))
 
 

@@ -246,7 +246,7 @@ class OutputRun(NamedTuple):
     mixing: Mixing
     converged: bool
     rough: bool
-    """Whether the two runs still differed in the probabilities of the models."""
+    """Whether the two runs had yet to settle the probabilities of the models."""
 
 
 class Outcome(NamedTuple):

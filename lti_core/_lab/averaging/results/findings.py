@@ -197,8 +197,8 @@ def _preparation(outcome: Outcome, j: int) -> list[Finding]:
         found.append(Finding("floor", text, False))
     if run.converged and run.rough:
         text = (
-            f"The two runs for {name} agree on the figures, but less well on the orders, so take "
-            "the probabilities of the models as rough."
+            f"The two runs for {name} agree on the figures, but had not settled the probabilities "
+            "of the models, so take those as rough."
         )
         found.append(Finding("shares", text, False))
     return found

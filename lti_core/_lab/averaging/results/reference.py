@@ -25,6 +25,8 @@ _SETTLING, _SHORTEST, _LONGEST_SHARE, _MOST_TAPS = 5, 30, 0.25, 64
 _FAINT, _ROUNDINGS, _FEW_LEVELS = 1e-4, 4, 10
 # In noise variances, a start from rest that cannot be missed.
 _VISIBLE = 100.0
+# The doubt that a prediction may have, for an input of the usual size.
+_TOLERATED = 0.2
 _BACKCAST_LAGS, _BLOCK = 8, 10_000
 
 
@@ -57,12 +59,13 @@ class Reference(NamedTuple):
         """For each input, whether its gain is in doubt."""
         return np.array([self.of_response(i, np.zeros(1))[0] > 1 for i in range(len(self.centre))])
 
-    def of_output(self, u: np.ndarray, first: int = 0) -> float:
-        """The usual doubt about the response to ``u`` from row ``first`` on, for the size of ``u``."""
+    def predicts(self, u: np.ndarray, first: int = 0) -> bool:
+        """Whether the response to ``u`` is determined in most rows from the ``first`` on."""
         rows = np.unique(np.linspace(first, len(u) - 1, 500).astype(int))
         (columns,) = self.columns(np.vstack([backcast(u, self.lags[-1]), u]), rows)
         size = np.sqrt(np.mean(columns[:, :-2] ** 2))
-        return float(np.median(self._doubts(columns)) / max(size, 0.1))
+        fitted = np.sqrt(len(self.precision) / self.precision[-2, -2])  # the doubt in a fitted row
+        return bool(np.median(self._doubts(columns)) <= max(_TOLERATED * size, 3 * fitted))
 
     def columns(self, u: np.ndarray, rows: np.ndarray) -> Iterator[np.ndarray]:
         """Blocks of the regression; ``u`` begins the longest lag ahead of the record."""

@@ -31,7 +31,7 @@ class Withheld(Limits):
 
     def check_input(self, u: np.ndarray, first: int = 0) -> None:
         for causes, model in zip(self.causes, self.references, strict=True):
-            if any(causes) and (model is None or model.of_output(u, first) > 1):
+            if any(causes) and (model is None or not model.predicts(u, first)):
                 raise ValueError(f"The response to this input is not determined. {max(causes)}")
 
     def blinding(self, output: int) -> str:

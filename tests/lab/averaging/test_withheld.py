@@ -1,0 +1,164 @@
+"""Right, wide or withheld: records that do not determine the plant, and some that only seem not to."""
+
+import warnings
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from plants import lag, loop, one_step, stepped
+from scipy import signal
+
+import lti_core as lti
+from lti_core._lab.averaging.results.reference import Reference, backcast
+from lti_core._lab.checks.sensor import interpolated_rows, stale_rows
+
+TIME = np.arange(600)
+QUICK = {"orders": [1, 2], "noise_orders": 0, "drift": False, "integrator": False}
+
+
+def identify(u, y, **options):
+    with warnings.catch_warnings(action="ignore", category=lti.FitWarning):
+        return lti.identify(u, y, progress=False, **QUICK | options)
+
+
+def noisy(y, sd=0.02):
+    return y + sd * np.random.default_rng(0).normal(size=len(y))
+
+
+def square(half):
+    return np.where(TIME // half % 2, 1.0, -1.0)
+
+
+def assert_withheld(result, words):
+    assert words in " ".join(result.diagnostics.problems)
+    assert result.summary()["median"].isna().all() and "not determined" in result._repr_html_()
+    step = result.input_level + 3 * np.eye(1, len(result.input_level)).repeat(100, axis=0)
+    calls = [result.dc_gain, result.nominal, lambda: result.best, lambda: result.table]
+    calls += [lambda: result.markov_parameters(5), lambda: result.frequency_response([0.01])]
+    calls += [lambda: result.simulate(step), lambda: result.forecast(*result.records[0], step)]
+    calls += [lambda: lti.design.pid(result, pair=(0, 0)), lambda: lti.plots.step(result)]
+    for call in calls:
+        with pytest.raises(ValueError, match=f"not determined.*{words}"):
+            call()
+
+
+def test_a_square_wave_that_was_already_running_gives_only_its_own_continuation(tmp_path):
+    u = square(10)
+    y = noisy(lag(u, 3, delay=12))
+    result = identify(u[300:500], y[300:500])
+    result.save(tmp_path / "square.nc")
+    for own in (result, lti.load(tmp_path / "square.nc")):
+        assert_withheld(own, "repeats itself")
+        paths = own.forecast(u[300:500], y[300:500], u[500:])
+        assert_allclose(paths.mean(axis=0)[:, 0], y[500:], atol=0.1)
+
+
+@pytest.mark.parametrize(("half", "first"), [(10, 0), (50, 320)])
+def test_a_square_wave_gives_the_gain_from_rest_or_if_the_plant_settles(half, first):
+    u = square(half)
+    result = identify(u[first:][:280], noisy(lag(u, 3, delay=2))[first:][:280])
+    assert result.diagnostics.ok
+    assert_allclose(np.quantile(result.dc_gain(), [0.05, 0.95]), 2, atol=0.03)
+
+
+def test_two_flows_in_a_ratio_are_not_told_apart_by_their_rounding():
+    flow = 10 + stepped(hold=8, rows=200)[0]
+    u = np.c_[flow, 0.37 * flow].round(1)
+    y = noisy(lag(flow, 4) - lag(0.37 * flow, 4), 0.01)
+    assert_withheld(identify(u, y, orders=1, delays=0, max_seconds=3), "move together")
+
+
+def test_a_loop_at_a_fixed_set_point_gives_nothing():
+    assert_withheld(identify(*loop(wait=0, rows=300)), "is feedback")
+
+
+def test_an_angle_that_wraps_is_named():
+    u = stepped(rows=200, hold=25)[0]
+    y = noisy(np.cumsum(lag(u, 3)), 0.2) % 360
+    assert_withheld(identify(u, y, orders=1, delays=0, integrator=True), "wraps round")
+
+
+def test_a_band_limited_input_gives_the_response_in_its_band_alone(tmp_path):
+    band = signal.butter(6, [0.2, 0.5], "bandpass", output="sos")
+    u = signal.sosfilt(band, np.random.default_rng(1).normal(size=600))
+    b, a = [0, 0.5], [1, -0.9, 0.7]
+    result = identify(u[200:], noisy(signal.lfilter(b, a, u))[200:], orders=2, delays=0)
+    assert (
+        result.diagnostics.ok
+        and "not determined" in repr(result)
+        and "not determined" in repr(result.best)
+    )
+    found = result.frequency_response([0.8, 1.2]).mean(axis=0).ravel()
+    assert_allclose(found, signal.freqz(b, a, [0.8, 1.2])[1], atol=0.03)
+    assert_allclose(result.best.poles().mean(axis=0), np.roots(a), atol=0.02)
+    assert np.isnan(result.best.parameters["gain"]).all()
+    best = result.best
+    for call in (
+        best.dc_gain,
+        best.nominal,
+        lambda: best.to_scipy(0),
+        lambda: best.save(tmp_path / "b.nc"),
+    ):
+        with pytest.raises(ValueError, match="not determined"):
+            call()
+    drawn = lti.plots.bode(result)[0].lines[0].get_xdata()
+    assert 0.3 < np.nanmin(drawn) < 0.65 and 1.5 < np.nanmax(drawn) < 2.4
+    plt.close("all")
+
+
+def test_the_doubt_is_the_standard_error_of_least_squares():
+    u = np.random.default_rng(2).normal(size=(205, 2))
+    model = Reference(np.zeros(2), np.ones(2), np.arange(6), np.array(False), None)
+    (X,) = model.columns(u, np.arange(200))
+    assert_allclose(X[:, 6:12], np.lib.stride_tricks.sliding_window_view(u[:, 1], 6)[:, ::-1])
+    model = model._replace(precision=X.T @ X + 1e-9 * np.eye(14))
+    expected = np.linalg.inv(X[:, :-1].T @ X[:, :-1])[6:12, 6:12].sum()
+    assert_allclose(model.of_response(1, np.zeros(1)) ** 2, expected, rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "u", [square(37), np.sin(0.3 * TIME) + np.sin(0.71 * TIME), 1.0 * (TIME > 70)]
+)
+def test_a_backcast_continues_waves_and_a_rest(u):
+    assert_allclose(backcast(u[50:, None], 50)[:, 0], u[:50], atol=1e-3)
+
+
+def test_a_curved_valve_is_named_and_followed():
+    u = stepped(hold=5, rows=300)[0] / 5 - 1
+    y = noisy(lag(u + u**2 / 2, 4.5, gain=1))
+    result = identify(u, y, orders=1, delays=0, noise_orders=1)
+    assert "is curved" in result.diagnostics.problems[0]
+    for held in (0.95, -0.95):
+        low, high = np.quantile(result.forecast(u, y, np.full(40, held))[:, -1], [0.05, 0.95])
+        assert low < held + held**2 / 2 < high < low + 0.7
+
+
+def test_a_faint_false_start_widens_the_dead_time():
+    u, y = one_step(tau=18, delay=20, rows=150, noise=0.05)
+    y[32:35] -= 0.3
+    low, high = identify(u, y, orders=[1, 2, 3]).summary().loc["dead time", ["5%", "95%"]]
+    assert low <= 20 <= high
+
+
+def test_a_switch_just_before_the_log_adds_no_poles():
+    u = np.r_[np.full(30, -1.0), np.repeat([1.0, -1, 1], 60)]
+    result = identify(u[31:], noisy(lag(u, 5, delay=4), 0.05)[31:], orders=[1, 2, 3])
+    assert result.table.loc[0, ["order", "delay"]].tolist() == [1, 4]
+
+
+def test_interpolated_readings_are_set_aside():
+    u, y = stepped(rows=600, hold=50, delay=10)
+    y = np.interp(TIME, TIME[::12], y[::12]).round(4)
+    assert not interpolated_rows(stepped()[1]).any()
+    result = identify(u, y, orders=1)
+    assert "are interpolated" in result.diagnostics.notes[0]
+    assert_allclose(result.summary().loc["dead time", ["5%", "95%"]].astype(float), 10, atol=0.5)
+
+
+def test_exact_data_are_neither_held_nor_interpolated():
+    u = np.repeat(np.random.default_rng(3).choice([-1.0, 1], 60), 5)
+    for y in (3 * u, np.r_[0, np.cumsum(u)[:-1]]):
+        records = [(u[:, None], y[:, None])]
+        assert not stale_rows(records, 0)[0].any()
+        assert not stale_rows(records, 0, interpolated_rows)[0].any()
