@@ -185,6 +185,35 @@ def _held_out() -> str:
     )
 
 
+def _bank() -> str:
+    kinds = json.loads((RESULTS / "bank.json").read_text())["kinds"]
+    keys = ["records", "withheld", "gain missed", "dead time missed", "determined", "and narrow"]
+    keys += ["controller", "unstable loop"]
+    rows = [[kind, *(counts[key] for key in keys)] for kind, counts in kinds.items()]
+    total, shown = kinds["all"], kinds["all"]["records"] - kinds["all"]["withheld"]
+    return (
+        f"{_table(['Plant or input', *map(str.capitalize, keys)], rows)}\n"
+        f"The 90 % interval covered the gain on {total['covered']} of the {shown} records on which "
+        f"it was given. {total['unconverged']} runs ran out of time, and said so.\n"
+    )
+
+
+def _tails() -> str:
+    rows = json.loads((RESULTS / "tails.json").read_text())
+    names = {
+        "gain": "a gain outside the 99 % interval",
+        "dead time": "a dead time outside the 99 % interval",
+        "unstable": "an unstable loop under the controller for a risk of 1 %",
+    }
+    shares = {text: [100 * row[key] for row in rows if key in row] for key, text in names.items()}
+    body = [[text, len(own), f"{mean(own):.1f}", f"{max(own):.1f}"] for text, own in shares.items()]
+    return (
+        f"{_table(['Draws of the long run with', 'Records', 'Mean, %', 'Largest, %'], body)}\n"
+        f"The long runs made a median of {median(row['length'] for row in rows):.0f} times as many "
+        "evaluations.\n"
+    )
+
+
 def _false_alarms(name: str, more: dict[str, str]) -> str:
     stored = json.loads((RESULTS / f"{name}.json").read_text())
     sound, faulty = stored["sound"], stored["faulty"]

@@ -207,7 +207,7 @@ class BirthDeath:
         counts[:, -1] = 0
         new, luck = rng.normal(size=old.shape), rng.random(count)
         for chances, which, laws in sources:
-            chosen = np.flatnonzero((0 <= luck) & (luck < chances[added]))
+            chosen = np.flatnonzero((luck >= 0) & (luck < chances[added]))
             new[chosen], luck = laws.draw(which[added[chosen]], rng), luck - chances[added]
         columns, fresh = self._columns(added, counts[every, added])
         z[rows, columns] = new

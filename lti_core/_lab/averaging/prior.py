@@ -57,8 +57,11 @@ def table(T: int) -> dict[str, list[tuple[str, Any, str]]]:
             ("P(unstable)", 0.03, "One or two poles grow. Few such plants get logged."),
             ("growth rate", Law({0: 0.5 / T, 1: 0.7}),
                 "From barely visible in the record to a doubling in each sample."),
-            ("settling time", T / 3, "A step response that is nearly flat by then seldom moves on."),
-            ("hidden share", 0.2, "If it does, by more than this share, its weight falls."),
+        ],
+        "Faint modes": [
+            ("settling time", T / 3, "A record should show whatever is still moving by then."),
+            ("settled share", 0.05, "A mode that keeps more of its size until then is slow."),
+            ("hidden share", 0.2, "How far a step response that looks settled may yet move."),
         ],
         "Delay": [
             ("P(no delay)", 0.4, "Many plants respond within a sample."),

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from lti_core._base.convergence import Mixing, bulk_ess, r_hat, tail_ess
-from lti_core._lab.averaging import search
+from lti_core._lab.averaging import faint, search
 from lti_core._lab.averaging.family import Family
 from lti_core._lab.averaging.pilot import FixedModel
 from lti_core._lab.averaging.results.draws import FEATURES, UNKNOWN_STATE, OutputDraws, OutputRun
@@ -23,8 +23,6 @@ _APART, _FAR_APART = 1.05, 1.1
 # The labels must stay below the first. They hardly move the response, and may take minutes to agree
 # better or to stop flowing, so only rounds of fewer than so many cycles wait for that.
 _LABELS, _PATIENT_CYCLES = 3, 13
-# A mode that keeps more than this share of its size has not settled.
-_SETTLED = 0.05
 _BINS, _PSEUDO_COUNT = 4, 0.25
 _ENOUGH_STATES, _MANY_POLES = 500, 4
 
@@ -60,26 +58,10 @@ def sample_output(
 def _drawn(
     model: FixedModel, sampler: Sampler, states: Ensemble, count: int
 ) -> tuple[OutputDraws, Ensemble]:
-    """So many complete draws, and their states.
-
-    The chains' prior lets a slow mode be faint throughout the record and yet decide the gain, with
-    either sign. No record can refute that. The draws are resampled by the weight against it.
-    """
-    states, prior = _thinned(states, count), sampler.family.prior
-    draws, time = model.completed(states.models, sampler.rng), max(int(prior["settling time"]), 3)
-    slow = (np.abs(draws.poles[:, :-2]).max(axis=1) ** time > _SETTLED) | draws.integrates
-    weights = np.ones(count)
-    if slow.any() and sampler.family.delays and not sampler.family.integrator:
-        some = draws.take(slow)
-        steps = np.cumsum(some._replace(delay=0 * some.delay).markov_parameters(time), axis=1)
-        early, late, gain = steps[:, time // 3], steps[:, -1], some.stable_gain()
-        parts = np.array([early, late - early, late, gain - late, gain, time * some.rate])
-        before, shown, reached, hidden, settled, ramp = np.sum(
-            (parts * model.scaling.u_scale) ** 2, 2
-        )
-        odds = shown / before + (some.unstable == 0) * prior["hidden share"] ** 2 * reached / hidden
-        odds = np.where(some.integrates, ramp / settled, odds)
-        weights[slow] = np.fmin(odds, 1)
+    """So many complete draws under the whole prior, and their states."""
+    states, family = _thinned(states, count), sampler.family
+    draws = model.completed(states.models, sampler.rng)
+    weights = faint.weights(draws, family.prior, model.scaling.u_scale, bool(family.integrator))
     rows = resampled(weights, sampler.rng, count)
     return draws.take(rows), states.take(rows)
 

@@ -349,7 +349,8 @@ def _share_fed_back(u: np.ndarray, y: np.ndarray, i: int, feedthrough: bool) -> 
     steps = np.array([resolution(x) / np.nanstd(x) for x in y.T])
     rounding = np.sum((answers.T * steps) ** 2) / 12 / share + 1e-12
     excited = np.mean(outside**2) > _ROUNDINGS * rounding
-    if share < 0.3 and (excited or alone[0] < 1e-3):
+    # The past of a sweep foretells nearly all of it, and any output helps a little with the rest.
+    if (share < 0.3 and excited) or (share < 0.9 and alone[0] < 1e-3):
         return 0.0
     memory = np.r_[1, -law[1 + i * far : 1 + (i + 1) * far]]
     for x, answer in zip(outputs.T, answers, strict=True):

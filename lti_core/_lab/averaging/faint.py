@@ -1,0 +1,44 @@
+"""The part of the prior that the chains leave out: against slow modes that are also faint.
+
+A mode that hardly shows in the record can still decide the gain, with either sign, or ring without
+end. No record can refute it, and a few such draws would rule out every controller. So the prior is
+multiplied by a weight that falls with the mode's share of the response, as in a non-local prior.
+It depends on the regression weights, and so is applied by resampling complete draws.
+"""
+
+import numpy as np
+
+from lti_core._lab.averaging.prior import Prior
+from lti_core._lab.averaging.results.draws import OutputDraws
+
+
+def weights(draws: OutputDraws, prior: Prior, u_scale: np.ndarray, integrator: bool) -> np.ndarray:
+    """At most 1, for each draw. With ``integrator``, the caller has asked for one."""
+    time, settled = max(int(prior["settling time"]), 3), prior["settled share"]
+    slow = (np.abs(draws.poles[:, :-2]).max(axis=1) ** time > settled) | draws.integrates
+    found = np.ones(len(slow))
+    if not (slow.any() and u_scale.size):
+        return found
+    some = draws.take(slow)
+    pulses = some._replace(delay=0 * some.delay).markov_parameters(time) * u_scale
+    steps, gain = np.cumsum(pulses, axis=1), some.stable_gain() * u_scale
+    # A step response that still moves may go on. One that does not should be near its end.
+    early, late = steps[:, time // 3], np.ptp(steps[:, time // 3 :], axis=1)
+    ending = prior["hidden share"] ** 2 * _power(steps[:, -1]) / _power(gain - steps[:, -1])
+    creep = _power(late) / _power(early) + np.where(some.unstable, 0, ending)
+    ramp = 1 if integrator else _power(time * some.rate * u_scale) / _power(gain)
+    # The longer a pair rings, the more of the response's energy it should hold.
+    n = some.order.max()
+    poles, vectors = np.linalg.eig(some.A[:, :n, :n])
+    drives = np.sum(np.abs(np.linalg.pinv(vectors) @ some.B[:, :n] * u_scale) ** 2, axis=2)
+    energies = 2 * time * np.abs(some.C[:, None, :n] @ vectors)[:, 0] ** 2 * drives
+    ringing = energies / _power(pulses)[:, None] + (settled / np.abs(poles) ** time) ** 2
+    ringing = np.min(ringing, axis=1, where=(poles.imag != 0) & (np.abs(poles) < 1), initial=1)
+    creeps = ((np.abs(poles) ** time > settled) & (np.abs(np.angle(poles)) * time < np.pi)).any(1)
+    drifting = np.select([some.integrates, creeps], [ramp, creep], 1)
+    found[slow] = np.fmin(drifting, 1) * np.fmin(ringing, 1)
+    return found
+
+
+def _power(x: np.ndarray) -> np.ndarray:
+    return np.sum(x.reshape(len(x), -1) ** 2, axis=1)
