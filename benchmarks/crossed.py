@@ -15,7 +15,7 @@ _RAMP, _WALK = 5, 2
 
 
 class Plant(NamedTuple):
-    """``gain exp(-dead_time s) numerator(s) / denominator(s)``, whose lowest coefficients are ±1."""
+    """``gain exp(-dead_time s) numerator(s) / denominator(s)``."""
 
     gain: float
     numerator: np.ndarray

@@ -199,19 +199,20 @@ def _bank() -> str:
 
 
 def _tails() -> str:
-    rows = json.loads((RESULTS / "tails.json").read_text())
-    names = {
-        "gain": "a gain outside the 99 % interval",
-        "dead time": "a dead time outside the 99 % interval",
-        "unstable": "an unstable loop under the controller for a risk of 1 %",
-    }
-    shares = {text: [100 * row[key] for row in rows if key in row] for key, text in names.items()}
-    body = [[text, len(own), f"{mean(own):.1f}", f"{max(own):.1f}"] for text, own in shares.items()]
-    return (
-        f"{_table(['Draws of the long run with', 'Records', 'Mean, %', 'Largest, %'], body)}\n"
-        f"The long runs made a median of {median(row['length'] for row in rows):.0f} times as many "
-        "evaluations.\n"
-    )
+    def shares(rows: list[dict[str, float]], key: str) -> str:
+        own = [100 * row[key] for row in rows if key in row]
+        return f"{mean(own):.1f} (at most {max(own):.1f}; {len(own)} records)"
+
+    body = [
+        [
+            f"`{name}`",
+            f"{median(row['length'] for row in rows):.0f}",
+            shares(rows, "gain"),
+            shares(rows, "unstable"),
+        ]
+        for name, rows in json.loads((RESULTS / "tails.json").read_text()).items()
+    ]
+    return _table(["Call", "Times as long", "Gain outside, %", "Loop unstable, %"], body)
 
 
 def _false_alarms(name: str, more: dict[str, str]) -> str:
@@ -272,6 +273,8 @@ def tables() -> dict[str, str]:
     return {
         "summary.md": "".join(map(_summary, runs)),
         "hard.md": "".join(map(_hard, runs)),
+        "bank.md": _bank(),
+        "tails.md": _tails(),
         "convergence.md": _convergence(),
         "false_alarms.md": _false_alarms("false_alarms", {"named": "Named"}),
         "false_alarms_identify.md": _false_alarms("false_alarms_identify", {"covered": "Covered"}),

@@ -1,6 +1,6 @@
-"""The far tails of a default `identify`, against those of a far longer run with another seed.
+"""The far tails of a default run, against those of a far longer one with another seed.
 
-Run `python -m benchmarks.tails`, which takes about ten minutes of CPU.
+Run `python -m benchmarks.tails`, which takes about five minutes of CPU.
 """
 
 import json
@@ -12,35 +12,41 @@ from unittest import mock
 import numpy as np
 
 import lti_core as lti
-from benchmarks import report
+from benchmarks import hard, report
 from benchmarks.crossed import record
+from lti_core._posterior.result import Result
 from lti_core.design import _pid_nyquist as nyquist
 
-# Lags, an inverse response and a resonance, under random inputs, steps and one step.
-SEEDS = [seed for seed in range(15) if seed % 5 < 3]
-_LONG = {"sampling._FIRST_CYCLES": 60, "identify._DRAWS": 20_000}
+# Lags, an inverse response and a resonance, each under two of random inputs, steps and one step.
+SEEDS = (0, 2, 5, 6, 11, 12)
 
 
-def compared(u: np.ndarray, y: np.ndarray) -> dict[str, Any]:
-    """The shares of the long run's draws beyond the usual run's intervals, and unstable under its PI."""
-    usual = lti.identify(u, y, progress=False)
-    patches = [
-        mock.patch(f"lti_core._lab.averaging.{name}", value) for name, value in _LONG.items()
-    ]
-    with patches[0], patches[1]:
-        long = lti.identify(u, y, seed=1, progress=False, max_seconds=900)
-    found: dict[str, Any] = {"length": long.evaluations / usual.evaluations}
-    for name in ("gain", "dead time"):
-        ours, theirs = (own._rows[name][0] for own in (usual, long))
-        low, high = np.quantile(ours, [0.005, 0.995], method="nearest")
-        found[name] = float(np.mean((theirs < low) | (theirs > high)))
+def compared(usual: Result, long: Result) -> dict[str, float]:
+    """The long run's share beyond the usual run's 99 % interval, and unstable under its PI."""
+    low, high = np.quantile(usual.dc_gain(), [0.005, 0.995], method="nearest")
+    found = {"gain": float(np.mean((long.dc_gain() < low) | (long.dc_gain() > high)))}
     with suppress(ValueError):  # a refusal
         law = lti.design.pid(usual)
-        loop = nyquist.Settings(law.Kc, law.Ti, law.Td).loop(
-            nyquist.curves(long._thinned(4000)._plants(0))
-        )
-        found["unstable"] = float(np.isinf(nyquist.margins(loop)[0]).mean())
+        curves = nyquist.curves(long._thinned(5000)._plants(0))
+        peaks = nyquist.margins(nyquist.Settings(law.Kc, law.Ti, law.Td).loop(curves))[0]
+        found["unstable"] = float(np.isinf(peaks).mean())
     return found
+
+
+def identified(u: np.ndarray, y: np.ndarray) -> dict[str, float]:
+    usual = lti.identify(u, y, progress=False)
+    with (
+        mock.patch("lti_core._lab.averaging.sampling._FIRST_CYCLES", 50),
+        mock.patch("lti_core._lab.averaging.identify._DRAWS", 10_000),
+    ):
+        long = lti.identify(u, y, seed=1, progress=False, max_seconds=900)
+    return compared(usual, long) | {"length": long.evaluations / usual.evaluations}
+
+
+def fitted(u: np.ndarray, y: np.ndarray) -> dict[str, float]:
+    options: dict[str, Any] = {"order": 2, "progress": False}
+    usual, long = lti.fit(u, y, **options), lti.fit(u, y, draws=10_000, seed=1, **options)
+    return compared(usual, long) | {"length": long.gradients / usual.gradients}
 
 
 def main() -> None:
@@ -48,9 +54,10 @@ def main() -> None:
     furnace = lti.datasets.gas_furnace()
     records = [*((case.u, case.y) for case in map(record, SEEDS)), (furnace.u, furnace.y)]
     with warnings.catch_warnings(action="ignore", category=lti.FitWarning):
-        rows = [compared(u, y) for u, y in records]
-    (report.RESULTS / "tails.json").write_text(json.dumps(rows, indent=2) + "\n")
-    print(report.write())
+        found = {"identify": [identified(u, y) for u, y in records]}
+        found["fit"] = [fitted(u, y) for u, y in [*hard.records().values(), *records[:3]]]
+    (report.RESULTS / "tails.json").write_text(json.dumps(found, indent=2) + "\n")
+    report.write()
 
 
 if __name__ == "__main__":

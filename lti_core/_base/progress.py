@@ -77,7 +77,7 @@ class Clock:
         return list(spread(call, *arguments))
 
     def share(self, function: Callable[[np.ndarray], None], jobs: int) -> None:
-        """Call compiled code with a part of the jobs' indices on half the cores, for one of two runs."""
+        """Share the jobs' indices among half the cores, since two runs go on at once."""
         hands = min(max(self._cores // 2, 1), jobs // _FEW_JOBS + 1)
         own, *others = (np.arange(jobs)[k::hands].copy() for k in range(hands))
         futures = [self._hands.submit(function, part) for part in others]

@@ -29,7 +29,7 @@ class Plants(NamedTuple):
 
 
 class Limits:
-    """What a result withholds, because its record does not determine it. This one withholds nothing."""
+    """What a result withholds, since its record does not determine it; by default, nothing."""
 
     def cause(self, output: int, input: int) -> str:
         """Why the gain and the times of a path are not determined; empty if they are."""
@@ -83,8 +83,9 @@ class Result(Printable):
     def simulate(self, u: Any) -> np.ndarray:
         """``(draws, T, d_y)``: the noise-free response, from rest at ``input_level``.
 
-        A level that drifts is held at its mean over the first record. To go on from the state in
-        which a record ends, use ``forecast``.
+        A level that drifts is held at its mean over the first record. After ``identify``, an input
+        that begins with all of a fitted record's starts from that record's own state. To go on from
+        the state in which a record ends, use ``forecast``.
         """
         u = self._as_inputs("u", u)
         self._check_room(len(u))

@@ -59,7 +59,7 @@ def bode(posterior: Result, frequencies: Any = None, *, ax: Any = None) -> Any:
     """Magnitude above phase, delay included, in ``(2 d_y, d_u)`` panels.
 
     ``frequencies`` are in radians a time unit; by default they run from well below the slowest
-    pole up to the Nyquist frequency, ``π / dt``. Those that the record does not determine are left blank.
+    pole up to the Nyquist frequency, ``π / dt``. Any that are not determined are left blank.
     """
     _check_has_input(posterior)
     delays, labels = posterior._usual_delays().astype(int), posterior.labels

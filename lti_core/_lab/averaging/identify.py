@@ -54,9 +54,10 @@ def identify(
     """Identify a linear plant, without being told its order, its delay or its noise.
 
     Each output gets a posterior over models. They differ in order, in each input's delay, in
-    feedthrough, an integrator, drift and the noise's own poles, and in whether they allow for
-    unmodelled dynamics (the *remainder* of the result's table). Outliers, clipped readings and the
-    repeats of a held reading are set aside. The keywords narrow the choice of models.
+    feedthrough, an integrator, up to two unstable poles, drift and the noise's own poles, and in
+    whether they allow for unmodelled dynamics (the *remainder* of the result's table). Outliers,
+    clipped readings and those that are held or interpolated are set aside. A figure that the record
+    does not determine is withheld. The keywords narrow the choice of models.
 
     Args:
         u: The input, ``(T,)`` or ``(T, d_u)``; for several records, a list with one for each.
@@ -77,7 +78,7 @@ def identify(
         drift: Whether the level moves by itself, as a ramp and a random walk. Likewise.
         rest_input: The input at which the system rested before each record. By default the
             models differ in this too: at rest at the first input, at rest at zero, or not at rest.
-        prior: A prior on the stable poles, given their number.
+        prior: A prior on the stable poles, given their number. It rules out unstable ones.
         progress: Show progress once a run has taken three seconds.
         max_seconds: When to stop a run that has not converged; the verdict then says so. By
             default 120 for each output, and more in proportion beyond 5,000 samples. A hard one

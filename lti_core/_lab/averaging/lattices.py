@@ -56,7 +56,8 @@ def realised(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """``A`` and ``C`` for these fields of ``OutputDraws``, and the pole that each state belongs to.
 
-    There is room for ``n`` poles. The chains are transposed, so that the inputs share their states and the weights become ``B``.
+    There is room for ``n`` poles. The chains are transposed, so that the inputs share their states
+    and the weights become ``B``.
     """
     entries, basis = np.stack(growing(*poles[:, :2].T), axis=1), poles[:, -2:]
     plant, drive = chained(poles[:, 2:-2])

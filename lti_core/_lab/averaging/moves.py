@@ -193,7 +193,7 @@ class BirthDeath:
         return self._weights * np.where(removed == added, (counts > 0)[:, removed], changes)
 
     def edit(self, sources: list["_Source"], models: Models, rng: np.random.Generator) -> Proposed:
-        """The reverse of an edit removes what it added, adds what it removed, and has its weight."""
+        """The reverse of an edit swaps what is added and what is removed, and weighs the same."""
         count, every = len(models.z), np.arange(len(models.z))
         # A last column stands for nothing, of which there is always one.
         counts, z = (np.column_stack([part, np.ones(count, part.dtype)]) for part in models)

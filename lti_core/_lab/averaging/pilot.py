@@ -14,6 +14,7 @@ import numpy as np
 from scipy import ndimage, signal
 
 from lti_core._base.arguments import Records
+from lti_core._base.linalg import flat
 from lti_core._base.progress import Clock
 from lti_core._base.regression import lagged, residual
 from lti_core._lab.averaging import search
@@ -29,6 +30,7 @@ from lti_core._lab.averaging.results.draws import (
     UNKNOWN_STATE,
     OutputDraws,
     levels_ahead,
+    resonances,
 )
 from lti_core._lab.averaging.results.reference import Reference, reference
 from lti_core._lab.averaging.search import Ensemble, Sampler
@@ -49,6 +51,7 @@ _FLOOR = 0.5
 _MOST_PREFILTERS, _MOST_LAGS, _ROWS_PER_LAG, _LARGEST_ROOT = 6, 16, 15, 0.999
 # A prefilter must remove this share of the innovations' variance, and spare this share of the rows.
 _WORTHWHILE, _SPARED = 0.2, 0.85
+_MANY_MODES, _LONG_ARX = 4, 60
 
 
 @dataclass(frozen=True)
@@ -68,6 +71,8 @@ class FixedModel:
     in_loop: bool = False
     fed_back: bool = False
     """Whether an input is feedback and nothing else."""
+    cramped: bool = False
+    """Whether the plant has more resonances than the family has poles for."""
     reference: Reference | None = None
     """The second opinion, if it finds the record silent on some gain."""
 
@@ -344,7 +349,25 @@ def _with_second_opinion(pilot: Pilot) -> Pilot:
     second = reference(model.used, pilot.draws, model.rest)
     loop = feedback([(u, y[:, None]) for u, y in model.used], Labels.numbered(inputs, 1))
     silent = second if second.silent().any() else None
-    return pilot._replace(model=replace(model, reference=silent, fed_back=bool(loop)))
+    found = {"reference": silent, "fed_back": bool(loop), "cramped": _is_cramped(pilot)}
+    return pilot._replace(model=replace(model, **found))
+
+
+def _is_cramped(pilot: Pilot) -> bool:
+    """Whether most poles are resonances, and a long ARX model still predicts far better."""
+    model, _, draws = pilot
+    narrowed = max(model.family.orders) != model.family.prior["highest order"]
+    if narrowed or model.noise_floor or resonances(draws.poles[:, :-2]) < _MANY_MODES:
+        return False
+    u, y = max(model.used, key=lambda record: np.isfinite(record[1]).sum())
+    both = np.column_stack([y, u])[: correlation.MOST_ROWS]
+    lags = min(_LONG_ARX, len(both) // (5 * both.shape[1]))
+    table = np.column_stack([flat(lagged(both, range(lags + 1))), np.ones(len(both))])[lags:]
+    table = table[np.isfinite(table).all(axis=1)]
+    if len(table) < 2 * table.shape[1]:
+        return False
+    left = residual(table[:, 0], table[:, 1:])
+    return bool(left @ left / (len(table) - table.shape[1]) < np.median(draws.sigma) ** 2 / 2)
 
 
 def _without_first_samples(pilot: Pilot) -> Pilot:

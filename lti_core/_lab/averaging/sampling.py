@@ -1,4 +1,4 @@
-"""Sample one output's fixed model: two runs that share nothing go on in rounds, until they agree."""
+"""Sample one output's fixed model: two runs that share nothing go on until they agree."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -18,7 +18,7 @@ from lti_core._lab.averaging.search import CHAINS, RISING, Ensemble, Sampler, jo
 _FIRST_CYCLES, _GROWTH, _LOOKS = 4, 1.5, 8
 # In standard errors: a fall in order, or a net gain or loss of any part, that shows a trend.
 _CLEAR_LOSS, _CLEAR_FLOW = 2.5, 3.0
-# Above the first R-hat of the figures, or the second of the models' labels, each run searches again.
+# Above the first R-hat of the figures, or the second of the labels, each run searches again.
 _APART, _FAR_APART = 1.05, 1.1
 # The labels must stay below the first. They hardly move the response, and may take minutes to agree
 # better or to stop flowing, so only rounds of fewer than so many cycles wait for that.
@@ -32,7 +32,7 @@ def sample_output(
 ) -> OutputRun:
     """``counts`` says how many draws to make in all, and of the best candidate."""
     sampler.clock.say("sampling")
-    if model.fed_back:
+    if model.fed_back or model.cramped:
         sampler = sampler.within(0)  # all its figures will be withheld
     silent = (
         model.reference.silent() if model.reference else np.zeros(len(model.family.delays), bool)
@@ -50,6 +50,7 @@ def sample_output(
         model.outliers,
         model.noise_floor,
         model.in_loop,
+        model.cramped,
         model.reference,
         *verdict,
     )
@@ -157,7 +158,7 @@ def _watched(sampler: Sampler, states: Ensemble) -> np.ndarray:
 def _in_rounds(
     sampler: Sampler, groups: Sequence[Ensemble], silent: np.ndarray
 ) -> tuple[Ensemble, Mixing, bool, bool]:
-    """The last round's states, their mixing, whether they converged, and if their labels are rough."""
+    """The last round's states and their mixing; whether they converged; whether that is rough."""
     clock, family, cycles = sampler.clock, sampler.family, float(_FIRST_CYCLES)
     # Delays and gains that will be withheld need not converge.
     figures = np.r_[[False] * _LABELS, ~silent, ~silent, [True] * 3]

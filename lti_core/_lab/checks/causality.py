@@ -372,7 +372,7 @@ def _share_fed_back(u: np.ndarray, y: np.ndarray, i: int, feedthrough: bool) -> 
 def _share_driven(
     u: np.ndarray, y: np.ndarray, outside: np.ndarray, memory: np.ndarray, answer: np.ndarray
 ) -> float:
-    """The share of ``y`` that ``outside`` explains, in the loop ``memory u = answer y + outside``."""
+    """The share of ``y`` that ``outside`` explains, where ``memory u = answer y + outside``."""
     from scipy import signal
 
     lags = len(memory) - 1

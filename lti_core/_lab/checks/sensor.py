@@ -1,4 +1,4 @@
-"""Faults of the sensor that the readings show by themselves: held or interpolated values, and limits."""
+"""Faults of the sensor: held or interpolated values, a limit, and a value that wraps round."""
 
 from collections.abc import Callable
 
@@ -86,7 +86,7 @@ def slow_sensor(records: Records, labels: Labels, j: int, set_aside: bool = Fals
 
 
 def wrapping(residuals: Residuals) -> list[Finding]:
-    """Whether an output jumps across its whole range, as an angle does, and the model cannot say why."""
+    """Whether an output jumps across its whole range, as an angle does, for no modelled reason."""
     y = np.concatenate([y[:, residuals.output] for _, y in residuals.records])
     seen, errors = np.flatnonzero(np.isfinite(y)), np.concatenate(residuals.errors)
     span, jumps = np.ptp(y[seen]), np.zeros(len(y), bool)

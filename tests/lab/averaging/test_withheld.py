@@ -1,4 +1,4 @@
-"""Right, wide or withheld: records that do not determine the plant, and some that only seem not to."""
+"""Right, wide or withheld: records that do not determine the plant, and some that do."""
 
 import warnings
 
@@ -105,6 +105,24 @@ def test_a_band_limited_input_gives_the_response_in_its_band_alone(tmp_path):
     drawn = lti.plots.bode(result)[0].lines[0].get_xdata()
     assert 0.3 < np.nanmin(drawn) < 0.65 and 1.5 < np.nanmax(drawn) < 2.4
     plt.close("all")
+
+
+def test_more_modes_than_ten_poles_can_hold_are_sent_to_fit_modes():
+    u = np.random.default_rng(1).normal(size=400)
+    y = sum(
+        signal.lfilter([0, np.sin(w)], [1, -1.98 * np.cos(w), 0.99**2], u)
+        for w in np.arange(1, 11) / 4
+    )
+    with pytest.warns(lti.FitWarning):
+        result = lti.identify(u, noisy(y), delays=0, noise_orders=0, drift=False, progress=False)
+    assert_withheld(result, "ten poles are too few")
+
+
+def test_a_simulation_of_the_fitted_input_starts_as_the_record_did():
+    u, y = stepped(rows=200, hold=20, tau=30, noise=0.02)
+    y += 15 * np.exp(-TIME[:200] / 30)
+    result = identify(u, y, orders=1, delays=0)
+    assert_allclose(np.median(result.simulate(np.r_[u, u]), axis=0)[:200, 0], y, atol=0.1)
 
 
 def test_the_doubt_is_the_standard_error_of_least_squares():

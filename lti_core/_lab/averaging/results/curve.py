@@ -1,4 +1,4 @@
-"""A valve or a heater whose effect is not proportional to its input: a term in the input's square."""
+"""An effect that is not proportional to its input, as a valve's: a term in the input's square."""
 
 from collections.abc import Sequence
 

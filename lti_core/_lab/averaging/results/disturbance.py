@@ -9,8 +9,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import block_diag
 
-from lti_core._lab.averaging.results.draws import OutputDraws
-from lti_core._likelihood.batch_filter import Models, blocks, forecast, one_step
+from lti_core._lab.averaging.results.draws import UNKNOWN_STATE, OutputDraws
+from lti_core._likelihood.batch_filter import Models, blocks, forecast, one_step, recursion
+
+# Beyond this growth a free response would drown the others. So many numbers are held at once.
+_MOST_GROWTH, _AT_ONCE = 1e6, 2**22
 
 
 class Disturbance(NamedTuple):
@@ -91,6 +94,22 @@ def continued(
         no_input = np.zeros((1, 0, errors.shape[1] + count))
         paths[rows] = forecast(models, no_input, errors[rows, None], rng, first)[:, 0]
     return paths
+
+
+def transients(draws: OutputDraws, errors: np.ndarray, count: int) -> np.ndarray:
+    """``(draws, count)``: where the start is unknown, the free response that fits ``errors``."""
+    found, n = np.zeros((len(errors), count)), draws.order.max()
+    seen = np.flatnonzero(np.isfinite(errors[0]))
+    in_range = np.abs(draws.poles).max(axis=1, initial=0) ** count < _MOST_GROWTH
+    unknown = np.flatnonzero(((draws.start == UNKNOWN_STATE) | (draws.unstable > 0)) & in_range)
+    for rows in np.array_split(unknown, 1 + len(unknown) * count * (n + 1) // _AT_ONCE):
+        start, still = draws.C[rows, :n, None], np.zeros((len(rows), n, count - 1))
+        # A level that drifts was set with the transient still in the errors, so it may move too.
+        level = np.ones((len(rows), 1, count)) * draws.drifts[rows, None, None]
+        free = np.hstack([recursion(draws.A[rows, :n, :n].mT, still, start), level])
+        weights = errors[rows][:, None, seen] @ np.linalg.pinv(free[:, :, seen], rtol=1e-8)
+        found[rows] = (weights @ free)[:, 0]
+    return found
 
 
 def left_out(draw: OutputDraws, errors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -17,6 +17,8 @@ if TYPE_CHECKING:
 _BATCH_NUMBERS = 2**22
 # The share of its size below which a step response has not yet begun in earnest.
 _FAINT_START = 0.05
+# A damping ratio below about this counts as light.
+_LIGHT = 0.1
 # How a record began: at rest at its first input, at rest at zero input, or in an unknown state.
 AT_FIRST, AT_ZERO, UNKNOWN_STATE = range(3)
 
@@ -35,7 +37,7 @@ class OutputDraws(NamedTuple):
     C: np.ndarray
     D: np.ndarray
     poles: np.ndarray
-    """What ``realised`` makes ``A`` and ``C`` from: two unstable, the stable, and the basis's two."""
+    """Two unstable, the stable, and the basis's two; ``realised`` makes ``A`` and ``C`` of them."""
     rate: np.ndarray
     """``(draws, d_u)``, the integrator's gain."""
     delay: np.ndarray
@@ -211,6 +213,12 @@ class OutputDraws(NamedTuple):
         return found
 
 
+def resonances(poles: np.ndarray) -> float:
+    """The median number of lightly damped pairs in each row."""
+    light = (poles.imag > 0) & (np.abs(poles) > np.exp(-_LIGHT * np.angle(poles)))
+    return float(np.median(light.sum(axis=1)))
+
+
 def opening_level(u: np.ndarray) -> np.ndarray:
     """A guess at the input ahead of a record: the first value of a slow one, the mean of a fast."""
     centred = u - u.mean(axis=0)
@@ -241,6 +249,8 @@ class OutputRun(NamedTuple):
     """The standard deviation of the white noise that the draws allow for, beyond the record's."""
     in_loop: bool
     """Whether feedthrough was ruled out, because it looked like a controller's doing."""
+    cramped: bool
+    """Whether the plant has more resonances than the models have poles for."""
     reference: "Reference | None"
     """The second opinion, if it finds the record silent on some gain."""
     mixing: Mixing

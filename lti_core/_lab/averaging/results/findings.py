@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from lti_core._base.convergence import Mixing
-from lti_core._lab.averaging.results.assembly import assembled, own_poles
+from lti_core._lab.averaging.results.assembly import assembled
 from lti_core._lab.averaging.results.curve import curvature
 from lti_core._lab.averaging.results.disturbance import standardised_innovations
-from lti_core._lab.averaging.results.draws import Outcome, OutputDraws
+from lti_core._lab.averaging.results.draws import Outcome, OutputDraws, resonances
 from lti_core._lab.averaging.results.identification import Identification
 from lti_core._lab.averaging.results.withheld import Withheld, silences
 from lti_core._lab.checks.sensor import slow_sensor
@@ -16,15 +16,13 @@ from lti_core._lab.checks.verdict import findings, judge_model
 from lti_core._posterior.diagnosis import Assumptions
 from lti_core._posterior.posterior import Posterior
 from lti_core._posterior.residuals import Residuals
-from lti_core._posterior.verdict import Finding, Sampling, name_rows, verdict
+from lti_core._posterior.verdict import Finding, Sampling, any_serious, name_rows, verdict
 from lti_core.priors import PolePrior
 
 # With one of these problems, the model describes something other than the plant.
-_FATAL = ("feedback", "lead", "wrap", "load")
+_FATAL = ("feedback", "lead", "wrap", "load", "modes")
 # A curve is a problem if the slope at either end differs from the average by this share.
 _MANY_OUTLIERS, _BENT = 0.05, 0.5
-# A damping ratio below about this counts as light.
-_LIGHT = 0.1
 # Where to look for a draw to judge by, as shares of the draws that are likelier.
 _RANKS = (0, 0.02, 0.1)
 # In standard errors, the excess of a draw's squared innovations that chance explains.
@@ -56,16 +54,16 @@ def identification(outcome: Outcome, narrowed: bool) -> Identification:
             *(_residuals(result, outcome, j) for j in range(len(runs))), strict=True
         )
         notes = [finding for j in range(len(runs)) for finding in _preparation(outcome, j)]
-        if modal := _resonances(result):
+        if modal := _resonances(outcome):
             remedy = "Try fit_modes."
-        found = findings(result, list(residuals), remedy)
+        found = modal if any_serious(modal) else findings(result, list(residuals), remedy) + modal
         limits, found = _withheld(outcome, found)
         curves = [
             curvature(outcome.records, draw, own.errors, len(result)) * [not c for c in causes]
             for draw, own, causes in zip(likely, residuals, limits.causes, strict=True)
         ]
     outputs = [draws._replace(curve=own) for draws, own in zip(result.outputs, curves, strict=True)]
-    found = [*_curves(curves, result), *found, *modal, *notes]
+    found = [*_curves(curves, result), *found, *notes]
     diagnostics = verdict(found, sampling)
     if fatal := _fatal(found):
         # Nothing is returned, so all else that might be said of it is beside the point.
@@ -100,8 +98,8 @@ def _curves(curves: list[np.ndarray], result: Identification) -> list[Finding]:
             f"The effect of {labels.input(i)} on {labels.output(j)} is curved: the gain is about "
             f"{1 - weights[j, i]:.2g} times its average at the lowest input, and "
             f"{1 + weights[j, i]:.2g} times at the highest. The table, the responses and best give "
-            "the average; simulate, predict and forecast follow the curve. For a controller, record "
-            "small moves about its operating point."
+            "the average; simulate, predict and forecast follow the curve. For a controller, "
+            "record small moves about its operating point."
         )
         found.append(Finding("curve", text, bool(abs(weights[j, i]) > _BENT)))
     return found
@@ -162,16 +160,18 @@ def _errors(
     return errors
 
 
-def _resonances(result: Identification) -> list[Finding]:
+def _resonances(outcome: Outcome) -> list[Finding]:
     """Whether an output has several lightly damped modes, for which ``fit_modes`` is made."""
-    poles = [own_poles(best) for best in result.likeliest]
-    light = [(own.imag > 0) & (np.abs(own) > np.exp(-_LIGHT * np.angle(own))) for own in poles]
-    count = max(np.median(own.sum(axis=1)) for own in light)
+    count = max(resonances(run.best.poles[:, :-2]) for run in outcome.runs)
+    cramped = any(run.cramped for run in outcome.runs)
+    if not cramped and (count < 2 or not outcome.labels.inputs):
+        return []
     text = (
-        f"The plant has at least {count:.0f} lightly damped modes, and identify holds only a few. "
-        "For a resonant structure use fit_modes, which finds each mode's frequency and damping."
+        f"The plant has at least {count:.0f} lightly damped modes, and "
+        f"{'ten poles are too few for it' if cramped else 'identify holds only a few'}. For a "
+        "resonant structure use fit_modes, which finds each mode's frequency and damping."
     )
-    return [Finding("modes", text, serious=False)] if count > 1 and result.labels.inputs else []
+    return [Finding("modes", text, cramped)]
 
 
 def _preparation(outcome: Outcome, j: int) -> list[Finding]:

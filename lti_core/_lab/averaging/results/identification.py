@@ -11,7 +11,7 @@ from scipy.linalg import block_diag
 
 from lti_core._lab.averaging.results import curve, files, printout
 from lti_core._lab.averaging.results.assembly import assembled, own_poles
-from lti_core._lab.averaging.results.disturbance import continued, held_on, predicted
+from lti_core._lab.averaging.results.disturbance import continued, held_on, predicted, transients
 from lti_core._lab.averaging.results.draws import (
     CLEAR_STRENGTH,
     FEATURES,
@@ -75,9 +75,10 @@ class Identification(Result):
     def table(self) -> "pd.DataFrame":
         """The candidates that the sampler visited, best first, with their ``probability``.
 
-        ``order`` counts an integrator and any ``unstable`` poles, and ``remainder`` marks unmodelled
-        dynamics. ``delay`` is the candidate's likeliest, in samples, or NaN if it is not determined;
-        with several inputs it is a tuple. Each of several outputs has its own rows, named in ``output``.
+        ``order`` counts an integrator and any ``unstable`` poles, and ``remainder`` marks
+        unmodelled dynamics. ``delay`` is the candidate's likeliest, in samples, or NaN if it is not
+        determined; with several inputs it is a tuple. Each of several outputs has its own rows,
+        named in ``output``.
         """
         import pandas as pd
 
@@ -202,10 +203,20 @@ class Identification(Result):
     def _simulate(self, u: np.ndarray) -> np.ndarray:
         self._check_room(3 * len(u))
         with np.errstate(all="ignore"):
-            paths = [self._response(draws, u, self.input_level, True) for draws in self.outputs]
+            paths = [self._simulated(j, u) for j in range(len(self.outputs))]
         if not np.isfinite(paths).all():
             raise OverflowError("The response is not finite: some draws are unstable.")
         return np.stack(paths, axis=2)
+
+    def _simulated(self, j: int, u: np.ndarray) -> np.ndarray:
+        """From rest; but an input that begins with a whole fitted record's starts as that did."""
+        draws = self.outputs[j]
+        for (inputs, y), aside in zip(self.records, self.set_aside, strict=True):
+            if np.array_equal(u[: len(y)], inputs):
+                paths = self._response(draws, u, self._ahead(draws, inputs), causal=True)
+                errors = np.where(aside, np.nan, y)[:, j] - paths[:, : len(y)]
+                return paths + transients(draws, errors, len(u))
+        return self._response(draws, u, self.input_level, causal=True)
 
     def _response(
         self, draws: OutputDraws, u: np.ndarray, before: np.ndarray, causal: bool = False

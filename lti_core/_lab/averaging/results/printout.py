@@ -22,7 +22,8 @@ _PARTS = {
     "remainder": "unmodelled dynamics",
 }
 _MEANINGS = {
-    "time constant": "The time constant runs from the end of the dead time to 63% of a step's effect.",
+    "time constant": "The time constant runs from the end of the dead time to 63% of a step's "
+    "effect.",
     "rate": "The output integrates: the rate is its slope for each unit of input, and its time "
     "constant is how far it lags behind that ramp.",
     "doubling time": "The plant is unstable: left alone, a deviation doubles in the doubling time, "

@@ -80,7 +80,7 @@ class Reference(NamedTuple):
 
 
 def reference(records: Records, draws: OutputDraws, rest: np.ndarray | None) -> Reference:
-    """For records whose outputs are ``(T,)``; a pilot fit's draws set the time scale and the noise."""
+    """For records whose outputs are ``(T,)``; a pilot fit sets the time scale and the noise."""
     u, y = (np.concatenate(signals) for signals in zip(*records, strict=True))
     times = np.nan_to_num(np.abs(draws.time_constant()), posinf=0)
     # An input with no effect has arbitrary times, so the draws must agree on them.
@@ -116,7 +116,7 @@ def _rounding(x: np.ndarray, longest: int) -> float:
 
 
 def _extended(u: np.ndarray, count: int, draws: OutputDraws, rest: np.ndarray | None) -> np.ndarray:
-    """With ``count`` earlier samples: at rest if that is known or shows, or else more of the same."""
+    """With ``count`` earlier samples: at rest if that is known or shows, or else more alike."""
     if rest is not None:
         return np.vstack([np.tile(rest, (count, 1)), u])
     same = np.vstack([backcast(u, count), u])
