@@ -50,6 +50,7 @@ parts:
       - file: book/notation
       - file: book/reading_files
       - file: book/verdict
+      - file: book/withheld
       - file: book/identify_model
       - file: book/measured_records
       - file: book/saved_files
