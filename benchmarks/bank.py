@@ -8,7 +8,6 @@ takes the even seeds and stores no result; the published figures are from the od
 import argparse
 import json
 import time
-from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
@@ -32,7 +31,9 @@ def _interval(draws: np.ndarray, share: float) -> list[float]:
 
 def _figures(result: lti.Identification, plant: Plant) -> dict[str, Any]:
     """How the printed figures of the first input stand to the truth."""
-    rows = {name.partition(",")[0]: draws for name, (draws, _) in reversed(result._rows.items())}
+    rows: dict[str, Any] = {
+        name.partition(",")[0]: draws for name, (draws, _) in reversed(result._rows.items())
+    }
     if rows["dead time"] is None:
         return {"withheld": True}
     gains, truth = result._dc_gain()[:, 0, 0], plant.gain
@@ -72,17 +73,11 @@ def outcome(seed: int) -> dict[str, Any]:
 
 
 def tally(rows: list[dict[str, Any]]) -> dict[str, int]:
-    def count(test: Callable[[dict[str, Any]], Any]) -> int:
-        return sum(bool(test(row)) for row in rows)
-
-    names = ("withheld", "gain missed", "dead time missed", "covered", "determined")
-    found = {"records": len(rows)} | {
-        name: count(lambda row, key=name: row.get(key)) for name in names
-    }
-    found["and narrow"] = count(lambda row: row["determined"] and row.get("narrow"))
-    for name in ("controller", "unstable loop", "unconverged"):
-        found[name] = count(lambda row, key=name: row.get(key))
-    return found
+    names = ["withheld", "gain missed", "dead time missed", "covered", "determined", "controller"]
+    names += ["unstable loop", "unconverged"]
+    found = {name: sum(bool(row.get(name)) for row in rows) for name in names}
+    narrow = sum(bool(row["determined"] and row.get("narrow")) for row in rows)
+    return {"records": len(rows), **found, "and narrow": narrow}
 
 
 def main() -> None:

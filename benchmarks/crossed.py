@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import signal
 
-PLANTS = ("lags", "inverse response", "resonant", "integrating", "unstable")
-INPUTS = ("random", "steps", "one step", "pulse", "periodic", "sweep", "correlated")
-INPUTS += ("loop, set point", "loop, none")
+PLANTS = ["lags", "inverse response", "resonant", "integrating", "unstable"]
+INPUTS = ["random", "steps", "one step", "pulse", "periodic", "sweep", "correlated"]
+INPUTS += ["loop, set point", "loop, none"]
 NUISANCES = ("offset", "mid-run", "colour", "drift", "rounding", "outliers")
 _EARLIER, _NUISANCE_CHANCE, _NOISE_POLE = 150, 0.3, 0.85
 # In standard deviations of the noise, how far a ramp and a random walk move in a record.
@@ -61,7 +61,7 @@ def _between(rng: np.random.Generator, low: float, high: float) -> float:
 def _plant(kind: str, rows: int, in_loop: bool, rng: np.random.Generator) -> Plant:
     tau, zero = _between(rng, 2, rows / 15), np.ones(1)
     fast = np.array([tau * _between(rng, 0.1, 0.7), 1])
-    dead_time = int(rng.choice([0, rng.integers(1, 25)], p=[0.3, 0.7])) / 2
+    dead_time = int(rng.choice([0, int(rng.integers(1, 25))], p=[0.3, 0.7])) / 2
     poles = np.array([tau, 1])
     if kind == "inverse response":
         zero, poles = np.array([-tau * _between(rng, 0.3, 1.5), 1]), np.convolve(poles, fast)
@@ -101,7 +101,7 @@ def _input(kind: str, rows: int, rng: np.random.Generator) -> np.ndarray:
         return signal.chirp(
             time, _between(rng, 0.5, 8) / rows, rows, _between(rng, 0.05, 0.4), phi=-90
         )
-    return rng.choice([white, _held(np.sign(white), rng.integers(2, 12))])
+    return rng.choice([white, _held(np.sign(white), int(rng.integers(2, 12)))])
 
 
 def _controller(plant: Plant, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:

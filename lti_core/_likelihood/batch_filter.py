@@ -149,7 +149,7 @@ def parts(models: Models, u: np.ndarray) -> Iterator[tuple[np.ndarray, Models, n
     noise can reach are known, so their effect is simulated and passed on as further inputs.
     """
     (M, H, W, x0, P0, level), d_y = models, models.level.shape[1]
-    links = W.any(axis=0)
+    links = np.array(W.any(axis=0))
     links[d_y:, d_y:] |= P0.any(axis=0)
     unknown = links.any(axis=1) | np.r_[np.ones(d_y, bool), x0.any(axis=0)]
     links[:, d_y:] |= M.any(axis=0)

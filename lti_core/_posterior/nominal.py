@@ -184,7 +184,7 @@ def _steps(plants: "Plants", input: int, times: np.ndarray) -> np.ndarray:
 def _band(plants: "Plants", input: int, rows: int) -> _Band:
     """It runs until the median has settled, or has grown twentyfold."""
     integrates = bool(plants.integrates.mean() > 0.5)
-    plants = plants._make(part[plants.integrates == integrates] for part in plants)
+    plants = type(plants)(*(part[plants.integrates == integrates] for part in plants))
     delay, poles = np.median(plants.delay[:, input]), np.linalg.eigvals(plants.A) + 0j
     radius = np.median(np.abs(poles).max(axis=1))
     if unstable := radius > 1 + 1e-6:

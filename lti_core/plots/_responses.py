@@ -74,7 +74,7 @@ def bode(posterior: Result, frequencies: Any = None, *, ax: Any = None) -> Any:
         raise ValueError(f"frequencies must be positive and at most π / dt = {np.pi / dt:.6g}.")
     turns = dt * omega[:, None, None] * delays
     known = np.array(
-        [posterior.limits.determined(*path, dt * omega) for path in np.ndindex(d_y, d_u)]
+        [posterior.limits.determined(i, j, dt * omega) for i, j in np.ndindex(d_y, d_u)]
     )
     if known.sum(axis=1).max() < 3 and not known.all():
         posterior._check_determined()

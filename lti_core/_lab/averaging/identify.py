@@ -136,7 +136,8 @@ def identify(
         progress=progress,
         max_seconds=max_seconds,
     )
-    result = identification(outcome, narrowed=any(limit is not None for limit in limits))
+    narrowed = any(limit is not None for limit in limits)
+    result = identification(outcome, narrowed, bool(feedthrough))
     if not result.diagnostics.ok:
         warnings.warn(repr(result.diagnostics), FitWarning, stacklevel=2)
     return result

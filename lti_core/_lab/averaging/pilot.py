@@ -35,7 +35,7 @@ from lti_core._lab.averaging.results.draws import (
 from lti_core._lab.averaging.results.reference import Reference, reference
 from lti_core._lab.averaging.search import Ensemble, Sampler
 from lti_core._lab.checks import correlation
-from lti_core._lab.checks.causality import feedback, may_be_fed_back
+from lti_core._lab.checks.feedback import feedback, may_be_fed_back
 from lti_core._posterior.overview import Labels
 
 # A pilot fit may take this share of the time that is left.
@@ -51,6 +51,7 @@ _FLOOR = 0.5
 _MOST_PREFILTERS, _MOST_LAGS, _ROWS_PER_LAG, _LARGEST_ROOT = 6, 16, 15, 0.999
 # A prefilter must remove this share of the innovations' variance, and spare this share of the rows.
 _WORTHWHILE, _SPARED = 0.2, 0.85
+# With so many resonances, the fit is compared with an ARX model of so many lags.
 _MANY_MODES, _LONG_ARX = 4, 60
 
 
@@ -69,6 +70,7 @@ class FixedModel:
     prefilter: np.ndarray = field(default_factory=NO_PREFILTER.copy)
     noise_floor: float = 0.0
     in_loop: bool = False
+    """Whether feedthrough was ruled out, because it looked like a controller's doing."""
     fed_back: bool = False
     """Whether an input is feedback and nothing else."""
     cramped: bool = False
@@ -347,10 +349,11 @@ def _with_second_opinion(pilot: Pilot) -> Pilot:
     """Find what the record cannot tell, so that no time is spent on making that converge."""
     model, inputs = pilot.model, len(pilot.model.family.delays)
     second = reference(model.used, pilot.draws, model.rest)
-    loop = feedback([(u, y[:, None]) for u, y in model.used], Labels.numbered(inputs, 1))
+    records, labels = [(u, y[:, None]) for u, y in model.used], Labels.numbered(inputs, 1)
+    loop = feedback(records, labels, bool(model.family.feedthrough))
     silent = second if second.silent().any() else None
-    found = {"reference": silent, "fed_back": bool(loop), "cramped": _is_cramped(pilot)}
-    return pilot._replace(model=replace(model, **found))
+    model = replace(model, reference=silent, fed_back=bool(loop), cramped=_is_cramped(pilot))
+    return pilot._replace(model=model)
 
 
 def _is_cramped(pilot: Pilot) -> bool:

@@ -101,12 +101,16 @@ class Regression:
         self.signals = SOURCES + inputs + 1 + 2 * len(wires)
         pushes, direct = self.signals - 2 * inputs, SOURCES + np.arange(inputs)
         transient, driven = np.split(np.arange(SOURCES + inputs + 1, pushes), [2 * plant])
-        unstable, own = (
-            np.arange(pushes, self.signals),
-            driven.reshape(inputs, 2 * (plant + tail + 1)),
+        unstable = np.arange(pushes, self.signals)
+        own = driven.reshape(inputs, 2 * (plant + tail + 1))
+        self.places = batches.Places(
+            transient=transient,
+            plant=own[:, : 2 * plant].copy(),
+            unmodelled=own[:, 2 * plant : -2].copy(),
+            unstable=unstable.reshape(-1, 2),
+            integrator=own[:, -2].copy(),
+            direct=direct,
         )
-        parts = own[:, : 2 * plant], own[:, 2 * plant : -2], unstable.reshape(-1, 2), own[:, -2]
-        self.places = batches.Places(transient, *(part.copy() for part in parts), direct)
         columns = np.r_[LEVEL, transient, CONSTANT, RAMP, direct, driven, unstable, OUTPUT]
         self._wiring = whitened.Wiring(np.array(wires, np.intp), columns, 1 + 2 * plant, pushes)
         # An integrator's size refers to the spread of the sum of its input.

@@ -42,6 +42,7 @@ VALUES = np.dtype(
     ]
 )
 _KNOTS = 6
+_AS_A_STEP: Any = {"_nrt": False, "error_model": "numpy"}
 
 
 @cache
@@ -58,7 +59,7 @@ def compiled_prior(T: int) -> np.ndarray:
     return np.array([tuple(entries.values())], fields)
 
 
-@extending.overload(laws.quantile, jit_options={"_nrt": False, "error_model": "numpy"})
+@extending.overload(laws.quantile, jit_options=_AS_A_STEP)
 def _quantile(law: Any, p: Any) -> Any:
     def interpolated(law: Any, p: Any) -> Any:
         k, p = 1, min(p, law[0, -1])
@@ -72,7 +73,7 @@ def _quantile(law: Any, p: Any) -> Any:
 
 
 quantile = laws.quantile
-real_pole, pair_poles, delay_at = map(step, (laws.real_pole, laws.pair_poles, laws.delay_at))
+real_pole, pair_poles, delay_at = step(laws.real_pole), step(laws.pair_poles), step(laws.delay_at)
 
 
 @step

@@ -8,6 +8,7 @@ import numpy as np
 
 from lti_core._lab.checks import answers, causality, causes, sensor
 from lti_core._lab.checks.correlation import CLEAR_PEAK
+from lti_core._lab.checks.feedback import feedback
 from lti_core._lab.checks.scores import ScoreTests, score_tests
 from lti_core._posterior import diagnosis
 from lti_core._posterior.posterior import Posterior
@@ -35,12 +36,14 @@ _HIGHEST_SEARCHED = 6
 def judge_model(posterior: Posterior, sampling: Sampling | None = None) -> Diagnostics:
     with np.errstate(all="ignore"):
         residuals = diagnosis.residuals_of(posterior)
-        found = findings(posterior, residuals, _REMEDY)
+        found = findings(posterior, residuals, _REMEDY, bool(posterior.systems.D.any()))
     return verdict(found, sampling or diagnosis.sampling_of(posterior))
 
 
-def findings(result: Result, residuals: list[Residuals], remedy: str) -> list[Finding]:
-    """``remedy`` is the advice for a poor model."""
+def findings(
+    result: Result, residuals: list[Residuals], remedy: str, feedthrough: bool
+) -> list[Finding]:
+    """``remedy`` is the advice for a poor model; the caller may have asked for ``feedthrough``."""
     records, labels = list(residuals[0].records), result.labels
     # An average over models has allowed for much that a single one can only be told of.
     single = result if isinstance(result, Posterior) else None
@@ -51,7 +54,9 @@ def findings(result: Result, residuals: list[Residuals], remedy: str) -> list[Fi
     found = found or sensor.clipping(records, labels, not single)
     if not any_serious(found):
         fit = _Fit(result, single, residuals, remedy)
-        found += fit.experiment() or fit.model()
+        found += fit.experiment(feedthrough) or fit.model()
+    elif not single:
+        found += feedback(records, labels, feedthrough)
     return found
 
 
@@ -68,12 +73,12 @@ class _Fit:
         self.idle = [answers.idle_inputs(result, own.output) for own in residuals]
         self.left = [finding for own in residuals if own.testable for finding in self._left(own)]
 
-    def experiment(self) -> list[Finding]:
+    def experiment(self, feedthrough: bool) -> list[Finding]:
         """An input that was logged late, or that a controller moved."""
         records, labels = list(self.residuals[0].records), self.result.labels
         few = self.result._thinned(100)
         direct = any(few._plants(own.output).D.any(axis=1).mean() > 0.5 for own in self.residuals)
-        loop = causality.feedback(records, labels, feedthrough=direct and bool(self.single))
+        loop = feedback(records, labels, feedthrough)
         failed = any_serious([finding for finding in self.left if finding.kind != "colour"])
         poor = failed or direct or any(idle.all() for idle in self.idle)
         # The search for a late input is slow, so it waits for a reason.

@@ -8,7 +8,8 @@ from plants import lag, logged_late, loop, one_step, stepped
 from scipy import signal
 
 from lti_core._lab.checks import causality, sensor
-from lti_core._lab.checks.causality import Search, Shape
+from lti_core._lab.checks.feedback import feedback
+from lti_core._lab.checks.rough import Search, Shape
 from lti_core._lab.checks.sensor import repeated_rows
 from lti_core._posterior.overview import Labels
 from lti_core._posterior.verdict import any_serious, name_rows
@@ -32,7 +33,7 @@ def record_findings(records):
     found = run(held_readings, records) or run(sensor.clipping, records)
     if any_serious(found):
         return found
-    return found + (run(causality.late_input, records) or run(causality.feedback, records))
+    return found + (run(causality.late_input, records) or run(feedback, records))
 
 
 def only(*pairs):
@@ -102,7 +103,7 @@ def test_a_loop_needs_a_moving_set_point(wait, derivative):
     still, moved = (loop(0, size, wait, derivative) for size in (0, 3))
     assert only(still).kind == "feedback"
     assert not record_findings(records(moved))
-    assert not run(causality.feedback, records(still, moved))
+    assert not run(feedback, records(still, moved))
 
 
 def test_feedthrough_long_delays_and_predictable_inputs_are_innocent():
@@ -116,6 +117,7 @@ def test_feedthrough_long_delays_and_predictable_inputs_are_innocent():
         (square, lag(square, 5, delay=45)),
     ]:
         assert not record_findings(records((u, y + 0.02 * NOISE)))
+    assert not run(feedback, records((WHITE, 3 * WHITE)))
 
 
 @pytest.mark.parametrize("rows", [1, 2, 7, 41])

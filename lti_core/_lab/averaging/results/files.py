@@ -22,7 +22,8 @@ _SQUARE, _NOISE = ("state", "state_2"), ("noise_state", "noise_state_2")
 _AXES = {"A": _SQUARE, "B": ("state", "input"), "C": ("state",), "h": _NOISE[:1]}
 _AXES |= dict.fromkeys(("F", "Q", "P0"), _NOISE) | {"poles": ("pole", "part")}
 _AXES |= dict.fromkeys(("D", "rate", "delay", "curve"), ("input",))
-_REFERENCE = Reference(("input",), ("input",), ("lag",), (), ("weight", "weight_2"))  # type: ignore[arg-type]
+# For each field of a ``Reference``.
+_REFERENCE = ("input",), ("input",), ("lag",), (), ("weight", "weight_2")
 
 
 def _realised(arrays: dict[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
@@ -108,7 +109,8 @@ def saved_fields(file: files.Contents) -> dict[str, Any]:
         ]
     causes = facts.get("withheld", [[""] * data["u"].shape[1]] * count)
     models = [
-        Reference(*map(own.get, Reference._fields)) if "lags" in own else None for own in draws
+        Reference(*(own[name] for name in Reference._fields)) if "lags" in own else None
+        for own in draws
     ]
     return {
         "records": tuple(zip(np.split(data["u"], ends), np.split(data["y"], ends), strict=True)),

@@ -29,8 +29,8 @@ _RANKS = (0, 0.02, 0.1)
 _CHANCE_EXCESS = 2
 
 
-def identification(outcome: Outcome, narrowed: bool) -> Identification:
-    """The result of ``identify``; the caller may have ``narrowed`` its choice of models."""
+def identification(outcome: Outcome, narrowed: bool, feedthrough: bool) -> Identification:
+    """The result of ``identify``, whose caller may have narrowed it, or asked for feedthrough."""
     runs, sampling = outcome.runs, _sampling(outcome)
     result = Identification(
         records=tuple(outcome.records),
@@ -50,17 +50,16 @@ def identification(outcome: Outcome, narrowed: bool) -> Identification:
     if narrowed:
         remedy = f"First let identify choose the model, with no keywords. {remedy}"
     with np.errstate(all="ignore"):
-        residuals, likely = zip(
-            *(_residuals(result, outcome, j) for j in range(len(runs))), strict=True
-        )
+        judged = [_residuals(result, outcome, j) for j in range(len(runs))]
         notes = [finding for j in range(len(runs)) for finding in _preparation(outcome, j)]
-        if modal := _resonances(outcome):
+        if found := _resonances(outcome):
             remedy = "Try fit_modes."
-        found = modal if any_serious(modal) else findings(result, list(residuals), remedy) + modal
+        if not any_serious(found):
+            found = findings(result, [own for own, _ in judged], remedy, feedthrough) + found
         limits, found = _withheld(outcome, found)
         curves = [
             curvature(outcome.records, draw, own.errors, len(result)) * [not c for c in causes]
-            for draw, own, causes in zip(likely, residuals, limits.causes, strict=True)
+            for (own, draw), causes in zip(judged, limits.causes, strict=True)
         ]
     outputs = [draws._replace(curve=own) for draws, own in zip(result.outputs, curves, strict=True)]
     found = [*_curves(curves, result), *found, *notes]
@@ -80,7 +79,7 @@ def _withheld(outcome: Outcome, found: list[Finding]) -> tuple[Withheld, list[Fi
     inputs, outputs = map(len, outcome.labels[:2])
     if (fatal := _fatal(found)) or not inputs:
         return Withheld((tuple(fatal[:1] * inputs),) * outputs, (None,) * outputs), found
-    causes, models, silent = [], [], []
+    causes, models, silent = [], [], list[Finding]()
     for j, run in enumerate(outcome.runs):
         own = silences(run.reference, outcome.labels, j) if run.reference else [None] * inputs
         causes.append(tuple(finding.text if finding else "" for finding in own))
