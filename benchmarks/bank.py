@@ -31,9 +31,8 @@ def _interval(draws: np.ndarray, share: float) -> list[float]:
 
 def _figures(result: lti.Identification, plant: Plant) -> dict[str, Any]:
     """How the printed figures of the first input stand to the truth."""
-    rows: dict[str, Any] = {
-        name.partition(",")[0]: draws for name, (draws, _) in reversed(result._rows.items())
-    }
+    printed = reversed(result._rows.items())
+    rows: dict[str, Any] = {name.partition(",")[0]: draws for name, (draws, _) in printed}
     if rows["dead time"] is None:
         return {"withheld": True}
     gains, truth = result._dc_gain()[:, 0, 0], plant.gain

@@ -11,15 +11,25 @@ import numpy as np
 from lti_core._lab.averaging.prior import Prior
 from lti_core._lab.averaging.results.draws import OutputDraws
 
+_AT_ONCE = 2**22
+
 
 def weights(draws: OutputDraws, prior: Prior, u_scale: np.ndarray, integrator: bool) -> np.ndarray:
     """At most 1, for each draw. With ``integrator``, the caller has asked for one."""
     time, settled = max(int(prior["settling time"]), 3), prior["settled share"]
     slow = (np.abs(draws.poles[:, :-2]).max(axis=1) ** time > settled) | draws.integrates
-    found = np.ones(len(slow))
-    if not (slow.any() and u_scale.size):
-        return found
-    some = draws.take(slow)
+    found, rows = np.ones(len(slow)), np.flatnonzero(slow)
+    size = max(_AT_ONCE // (time * max(u_scale.size, 1)), 1)
+    for first in range(0, len(rows) if u_scale.size else 0, size):
+        own = rows[first : first + size]
+        found[own] = _of_slow(draws.take(own), prior, time, u_scale, integrator)
+    return found
+
+
+def _of_slow(
+    some: OutputDraws, prior: Prior, time: int, u_scale: np.ndarray, integrator: bool
+) -> np.ndarray:
+    settled = prior["settled share"]
     pulses = some._replace(delay=0 * some.delay).markov_parameters(time) * u_scale
     steps, gain = np.cumsum(pulses, axis=1), some.stable_gain() * u_scale
     # A step response that still moves may go on. One that does not should be near its end.
@@ -36,8 +46,7 @@ def weights(draws: OutputDraws, prior: Prior, u_scale: np.ndarray, integrator: b
     ringing = np.min(ringing, axis=1, where=(poles.imag != 0) & (np.abs(poles) < 1), initial=1)
     creeps = ((np.abs(poles) ** time > settled) & (np.abs(np.angle(poles)) * time < np.pi)).any(1)
     drifting = np.select([some.integrates, creeps], [ramp, creep], 1)
-    found[slow] = np.fmin(drifting, 1) * np.fmin(ringing, 1)
-    return found
+    return np.fmin(drifting, 1) * np.fmin(ringing, 1)
 
 
 def _power(x: np.ndarray) -> np.ndarray:

@@ -62,6 +62,8 @@ def _drawn(
     """So many complete draws under the whole prior, and their states."""
     states, family = _thinned(states, count), sampler.family
     draws = model.completed(states.models, sampler.rng)
+    if family.pole_prior:
+        return draws, states
     weights = faint.weights(draws, family.prior, model.scaling.u_scale, bool(family.integrator))
     rows = resampled(weights, sampler.rng, count)
     return draws.take(rows), states.take(rows)

@@ -85,7 +85,7 @@ def reference(records: Records, draws: OutputDraws, rest: np.ndarray | None) -> 
     times = np.nan_to_num(np.abs(draws.time_constant()), posinf=0)
     # An input with no effect has arbitrary times, so the draws must agree on them.
     low, middle, high = np.quantile(draws.delay + _SETTLING * times, [0.1, 0.5, 0.9], axis=0)
-    lasting = np.max(np.where(high < 3 * low, middle, low), initial=_SHORTEST)
+    lasting = float(np.max(np.where(high < 3 * low, middle, low), initial=_SHORTEST))
     longest = max(int(min(lasting, _LONGEST_SHARE * max(len(y) for _, y in records))), 2)
     lags, summed = np.arange(0, longest, -(-longest // _MOST_TAPS)), draws.integrates.mean() > 0.5
     centred = u - u.mean(axis=0)
