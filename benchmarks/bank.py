@@ -2,7 +2,7 @@
 
 Run `python -m benchmarks.bank`, which takes about half an hour of CPU. Outcomes are kept in a
 folder, so empty that after a change to the library. While you work on it use `--practice`, which
-takes the even seeds and stores no result; the published figures are from the odd ones.
+takes the even seeds and stores no result; the published figures are from odd ones.
 """
 
 import argparse
@@ -22,6 +22,8 @@ from benchmarks import report
 from benchmarks.crossed import INPUTS, PLANTS, Plant, record
 from benchmarks.false_alarms import kept
 
+# Odd seeds below this one have been looked at while the library was changed.
+FIRST_FRESH = 801
 RECORDS, GAIN_SLACK, TIME_SLACK = 400, 0.03, 1.0
 
 
@@ -88,10 +90,10 @@ def main() -> None:
     parser.add_argument("--workers", type=int, default=1, help="processes")
     arguments = parser.parse_args()
     arguments.folder.mkdir(parents=True, exist_ok=True)
-    seeds = range(not arguments.practice, 2 * arguments.records, 2)
+    seeds = (0 if arguments.practice else FIRST_FRESH) + 2 * np.arange(arguments.records)
     rows = joblib.Parallel(arguments.workers)(
         joblib.delayed(kept)(arguments.folder / f"{seed}.pickle", partial(outcome, seed))
-        for seed in seeds
+        for seed in seeds.tolist()
     )
     kinds = {
         kind: tally([row for row in rows if kind in (row["plant"], row["input"])])

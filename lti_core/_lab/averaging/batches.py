@@ -112,7 +112,7 @@ def _noise(prior: Any, v: Any, noise: Any) -> None:
             state = _single(noise, state, pole, 1 - pole**2, v["real powers"][n], 1.0)
     if v["random walk"]:
         state = _single(noise, state, 1.0, 1.0, v["random walk"], prior["random walk start"])
-    if v["unstable order"]:
+    if v["unstable order"] and v["start"] == UNKNOWN_STATE:
         shocks = 1.0  # about the variance of the innovations, to which the scale refers
         for n in range(state):
             shocks += noise[6 * n + 4] ** 2 * noise[6 * n + 2 + n % 2]

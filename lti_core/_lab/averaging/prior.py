@@ -116,7 +116,7 @@ def table(T: int) -> dict[str, list[tuple[str, Any, str]]]:
             ("P(unknown initial state)", 0.5, "As when a log begins in mid-run."),
             ("transient size", Law({0: 0.1 / np.sqrt(T), 1: 10 * T}),
                 "From undetectable to a slow transient that fills the record."),
-            ("unstable start size", 3.0, "An unstable mode is never exactly at rest."),
+            ("unstable start size", 3.0, "Of an unstable mode that did not begin at rest."),
         ],
     }
 # fmt: on

@@ -5,8 +5,8 @@
 The weights are independent normals with standard deviations ``τ × size``, and ``τ²`` is inverse
 gamma. The innovations have the standard deviation ``τ / scale``, in the geometric mean over time.
 
-An unstable mode's response would overflow. So its state joins those of the noise, with an unknown
-start, and the Kalman filter follows it as the input pushes it.
+An unstable mode's response would overflow. So its state joins those of the noise, and the Kalman
+filter follows it as the input pushes it.
 """
 
 from collections.abc import Callable, Sequence

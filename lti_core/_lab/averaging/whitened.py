@@ -259,6 +259,19 @@ def _add_products(white: Any, width: int, count: int, sums: Any) -> None:
 
 
 @step
+def _balance(rows: Rows, wiring: Wiring, batch: Batch, p: int, k: int, j: int, room: _Room) -> None:
+    """Start a pushing column's unstable modes where the input ahead of record ``k`` holds them."""
+    place, noise, x = room.columns[j] - wiring.pushes, batch.noise, room.filters
+    for lane in range(LANES):
+        held = rows.before[k, int(batch.start[p, 0, lane]), place // 2]
+        a, b = 1 - noise[p, 0, lane], -noise[p, 1, lane]
+        c, d = -noise[p, 6, lane], 1 - noise[p, 7, lane]
+        if batch.sizes[p, room.columns[j], lane]:
+            x[0, j, lane] = (b if place % 2 else -d) * held / (a * d - b * c)
+            x[1, j, lane] = (-a if place % 2 else c) * held / (a * d - b * c)
+
+
+@step
 def _sum_record(
     rows: Rows, wiring: Wiring, batch: Batch, p: int, k: int, m: int, width: int, room: _Room
 ) -> Any:
@@ -269,6 +282,9 @@ def _sum_record(
     _clear(room.filters, m, width)
     _clear(room.raw, width if len(rows.prefilter) > 1 else np.intp(0), room.raw.shape[1])
     _restart(batch.noise, p, m, room.P)
+    for j in range(width):
+        if room.columns[j] >= wiring.pushes:
+            _balance(rows, wiring, batch, p, k, j, room)
     for s in range(len(sections)):
         record = k if sections[s, 3] < 0 else sections[s, 3]
         for lane in range(LANES):

@@ -20,7 +20,9 @@ from lti_core._posterior.verdict import Finding, percent
 
 # What comes from outside the loop must have this many times the power of the log's rounding.
 _ROUNDINGS = 3
-_OWN_LAGS, _MEMORY_LAGS, _ANSWER_LAGS, _LEVEL, _MOSTLY = 10, 20, 6, 1e-6, 0.3
+# A log is coarse if its rounding hides this share of the input.
+_COARSE = 0.1
+_OWN_LAGS, _MEMORY_LAGS, _ANSWER_LAGS, _LEVEL, _MOSTLY = 10, 20, 6, 1e-4, 0.3
 # Limits on the end of a step response, over its first move.
 _VANISHES, _FADES, _STAYS = 0.1, 0.7, 1.5
 
@@ -112,7 +114,8 @@ def _share_fed_back(u: np.ndarray, y: np.ndarray, i: int, feedthrough: bool) -> 
             return 0.0
         if excited and correlation_peaks(law.outside, prewhitened(x))[0][0] > CLEAR_PEAK:
             return 0.0
-    if law.delayed >= _MOSTLY or (law.delayed and not excited):
+    # A coarse log spoils the rough fits below.
+    if law.delayed >= _MOSTLY or (not excited and (law.delayed or power > _COARSE)):
         return law.share
     # Within one sample, a controller and feedthrough look alike. But the step response of a
     # controller's inverse jumps, and then fades or stays. A white input is seldom a controller's.

@@ -91,9 +91,11 @@ def dense_columns(v, trace):
     columns += [v.transient * response(pulse, 1.0 * started, 1.0) for pulse in basis]
     for size, pulse in zip(v.unmodelled.repeat(2), kautz(np.tile(v.basis_poles, 9)), strict=True):
         columns.append(size * response(pulse, u, before))
-    for pole, mode in zip(v.unstable_poles, unstable_modes(v), strict=False):
+    gains = 1 / (1 - v.unstable_poles)
+    gains = [gains[0].real, gains[0].imag if gains[0].imag else gains[1].real]
+    for pole, mode, gain in zip(v.unstable_poles, unstable_modes(v), gains, strict=False):
         size = v.size * np.sqrt(abs(pole) ** 2 - 1)
-        columns.append(size * np.convolve(np.r_[0, mode], u)[:ROWS])
+        columns.append(size * (gain * before + np.convolve(np.r_[0, mode], u - before)[:ROWS]))
     return np.transpose(columns)
 
 
@@ -113,6 +115,7 @@ def dense_noise(v):
             / (pulse @ pulse)
         )
         shocks += power / (pulse @ pulse)
+    shocks *= v.start == UNKNOWN_STATE
     return V + shocks * (3 * v.scale) ** 2 * unstable_modes(v).T @ unstable_modes(v)
 
 
@@ -214,8 +217,8 @@ def test_completed_draws_have_the_dense_posterior_mean():
         paths += np.outer(draws.slope, np.arange(ROWS))
         X, V, y = dense_law(values, k, trace)
         gaps = paths - X @ X.T @ np.linalg.solve(X @ X.T + V, y)
-        # Nor is the start of an unstable mode.
-        modes = unstable_modes(named(values[k]))
+        # A bounded response differs from the causal one by a free response.
+        modes = unstable_modes(named(values[k]))[: 0 if k % 2 else 2]
         gaps -= gaps @ np.linalg.pinv(modes) @ modes
         assert (np.abs(gaps.mean(axis=0)) < 4.5 * stats.sem(gaps)).all()
 
@@ -391,9 +394,11 @@ PREFILTER = np.array([1, -1.2, 0.7, -0.1])
 def test_with_a_prefilter_the_evidence_is_that_of_the_filtered_rows(gaps):
     _, trace, models = setting(gaps)
     values, expected = FAMILY.values(*models), []
+    # The prefilter's own start leaves a free response, which only an unknown state takes up.
+    values = values[values["unstable order"] == 0]
     used = np.isfinite(signal.lfilter(PREFILTER, 1, trace.y)) & (np.arange(ROWS) >= 3)
     passing = linalg.toeplitz(np.pad(PREFILTER, (0, ROWS - 4)), np.zeros(ROWS))[used]
-    for k in range(len(models.z)):
+    for k in range(len(values)):
         v = named(values[k])
         X, V = passing @ dense_columns(v, trace), dense_noise(v)[np.ix_(used, used)]
         V /= v.scale**2 * np.exp(np.linalg.slogdet(V)[1] / used.sum())
