@@ -22,9 +22,10 @@ from benchmarks import report
 from benchmarks.crossed import INPUTS, PLANTS, Plant, record
 from benchmarks.false_alarms import kept
 
-# Odd seeds below this one have been looked at while the library was changed.
-FIRST_FRESH = 801
 RECORDS, GAIN_SLACK, TIME_SLACK = 400, 0.03, 1.0
+# Lower odd seeds, and the periodic records among these, were looked at before the library's last
+# change. The step of 900 keeps the kinds of plant and input.
+FRESH = [seed + 900 * (INPUTS[seed // 5 % 9] == "periodic") for seed in range(801, 1601, 2)]
 
 
 def _interval(draws: np.ndarray, share: float) -> list[float]:
@@ -90,10 +91,10 @@ def main() -> None:
     parser.add_argument("--workers", type=int, default=1, help="processes")
     arguments = parser.parse_args()
     arguments.folder.mkdir(parents=True, exist_ok=True)
-    seeds = (0 if arguments.practice else FIRST_FRESH) + 2 * np.arange(arguments.records)
+    seeds = range(0, 2 * arguments.records, 2) if arguments.practice else FRESH[: arguments.records]
     rows = joblib.Parallel(arguments.workers)(
         joblib.delayed(kept)(arguments.folder / f"{seed}.pickle", partial(outcome, seed))
-        for seed in seeds.tolist()
+        for seed in seeds
     )
     kinds = {
         kind: tally([row for row in rows if kind in (row["plant"], row["input"])])

@@ -120,13 +120,15 @@ def _extended(u: np.ndarray, count: int, draws: OutputDraws, rest: np.ndarray | 
     if rest is not None:
         return np.vstack([np.tile(rest, (count, 1)), u])
     same = np.vstack([backcast(u, count), u])
-    rested = draws.take(draws.start != UNKNOWN_STATE).without_unstable()
+    rested = draws.take(draws.start != UNKNOWN_STATE)
     if len(rested.A) > len(draws.A) / 2:
         level = levels_ahead(u, None)[np.bincount(rested.start).argmax()]
         still = np.vstack([np.tile(level, (count, 1)), u])
-        silent = rested._replace(level=0 * rested.level, bias=0 * rested.bias, rate=0 * rested.rate)
-        gaps = silent.simulate((same - still)[: 2 * count], (same - still)[0])[:, count:]
-        if np.median(np.sum(gaps**2, axis=1) / rested.sigma**2) > _VISIBLE:
+        change = (same - still)[: 2 * count]
+        gaps = rested._replace(bias=0 * rested.bias).without_unstable().simulate(change, change[0])
+        # A lasting gap would pass for an offset. An unstable mode is never at rest by chance.
+        shown = np.sum((gaps[:, count:] - gaps[:, -1:]) ** 2, axis=1) / rested.sigma**2
+        if np.median(shown) > _VISIBLE or np.median(rested.unstable):
             return still
     return same
 
