@@ -105,7 +105,7 @@ def main() -> None:
     if not arguments.practice and arguments.records == RECORDS:
         faults = ("gain missed", "dead time missed", "unstable loop")
         wrong = [row for row in rows if any(map(row.get, faults))]
-        text = json.dumps({"kinds": kinds, "wrong": wrong}, indent=2)
+        text = json.dumps({"kinds": kinds, "wrong": wrong}, indent=2, default=bool)
         (report.RESULTS / "bank.json").write_text(text + "\n")
         report.write()
 

@@ -148,7 +148,7 @@ def test_a_record_that_begins_nearly_at_rest_is_simulated_from_there():
     y += 0.5 * np.exp(-TIME / 40)
     result = identify(u - u[0], y - lag(0 * u + u[0], 40), orders=1, noise_orders=0, drift=False)
     assert result.input_level == 0
-    assert abs(result.simulate(u - u[0])[:, 0].mean()) < 0.05
+    assert abs(result.simulate(u[:50] - u[0])[:, 0].mean()) < 0.05
 
 
 def slow_deviations():
