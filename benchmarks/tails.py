@@ -1,4 +1,4 @@
-"""The far tails of a default run, against those of a far longer one with another seed.
+"""The far tails of a default run, against those of a longer one with another seed.
 
 Run `python -m benchmarks.tails`, which takes about five minutes of CPU.
 """

@@ -199,6 +199,9 @@ def _band(plants: "Plants", input: int, rows: int) -> _Band:
     span = max(span, 10)
     # Even spacing follows a ringing response, and geometric spacing a fast start.
     lags = np.r_[np.linspace(0, span, _TIMES), np.geomspace(1, span, _TIMES // 2)]
+    if not (unstable or integrates):
+        # A fit that has not settled by then must not end at another gain.
+        lags = np.r_[lags, np.linspace(span, 4 * span, _TIMES // 4)]
     times = np.unique(np.floor(delay) + lags.round())
     steps = _steps(plants, input, times)
     low, median, high = np.quantile(steps, [0.05, 0.5, 0.95], axis=0)
