@@ -187,12 +187,19 @@ def _held_out() -> str:
 
 def _bank() -> str:
     kinds = json.loads((RESULTS / "bank.json").read_text())["kinds"]
-    keys = ["records", "withheld", "gain missed", "dead time missed", "determined", "and narrow"]
-    keys += ["controller", "unstable loop"]
-    rows = [[kind, *(counts[key] for key in keys)] for kind, counts in kinds.items()]
+    header = ["Plant or input", "Withheld", "Gain missed", "Dead time missed", "Narrow", "Unstable"]
+
+    def share(counts: dict[str, int], part: str, whole: str) -> str:
+        return f"{counts[part]} of {counts[whole]}"
+
+    rows = [
+        [kind, share(own, "withheld", "records"), own["gain missed"], own["dead time missed"]]
+        + [share(own, "and narrow", "determined"), share(own, "unstable loop", "controller")]
+        for kind, own in kinds.items()
+    ]
     total, shown = kinds["all"], kinds["all"]["records"] - kinds["all"]["withheld"]
     return (
-        f"{_table(['Plant or input', *map(str.capitalize, keys)], rows)}\n"
+        f"{_table(header, rows)}\n"
         f"The 90 % interval covered the gain on {total['covered']} of the {shown} records on which "
         f"it was given. {total['unconverged']} runs ran out of time, and said so.\n"
     )
