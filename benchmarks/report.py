@@ -201,7 +201,7 @@ def _bank() -> str:
     return (
         f"{_table(header, rows)}\n"
         f"The 90 % interval covered the gain on {total['covered']} of the {shown} records on which "
-        f"it was given. {total['unconverged']} runs ran out of time, and said so.\n"
+        f"it was given. {total['unconverged'] or 'No'} runs reached the time limit.\n"
     )
 
 
