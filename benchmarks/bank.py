@@ -23,9 +23,8 @@ from benchmarks.crossed import INPUTS, PLANTS, Plant, record
 from benchmarks.false_alarms import kept
 
 RECORDS, GAIN_SLACK, TIME_SLACK = 400, 0.03, 1.0
-# Lower odd seeds, and the periodic records among these, were looked at before the library's last
-# change. The step of 900 keeps the kinds of plant and input.
-FRESH = [seed + 900 * (INPUTS[seed // 5 % 9] == "periodic") for seed in range(801, 1601, 2)]
+# Lower odd seeds were looked at before the library's last change to `identify`.
+FRESH = range(2601, 3401, 2)
 
 
 def _interval(draws: np.ndarray, share: float) -> list[float]:

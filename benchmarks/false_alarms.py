@@ -44,6 +44,8 @@ def kept(path: Path, compute: Callable[[], Any]) -> Any:
 def gain_error(gains: np.ndarray, truth: float) -> float:
     """In standard deviations. A few infinite draws must not excuse the finite ones."""
     finite = gains[np.isfinite(gains)]
+    if np.isnan(gains).all():
+        return np.nan
     if np.isinf(truth):
         return 0.0 if len(finite) < 0.95 * gains.size else -np.inf
     if len(finite) < 0.05 * gains.size:
@@ -55,7 +57,8 @@ def identified(case: Case) -> tuple[np.ndarray, Any]:
     """The gains and the verdict. It is told only of a rest that the record cannot show."""
     rest = case.options.get("rest_input")
     result = lti.identify(case.u, case.y, rest_input=rest, progress=False)
-    return result.dc_gain(), result.diagnostics
+    withheld = bool(result.limits.cause(0, 0))  # which is neither far off nor covered
+    return np.full(1, np.nan) if withheld else result.dc_gain(), result.diagnostics
 
 
 def judge(method: str, kind: str, seed: int, batch: int, folder: Path) -> dict[str, Any]:

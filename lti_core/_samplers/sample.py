@@ -71,10 +71,11 @@ def run_ensemble(
     wanted = 2 * AMPLE_ESS * max(chains * settings.draws / 4000, 1)
     goal = Goal(members, max(settings.draws, 4000 // chains), settings.warmup, wanted)
     clock.say("Searching")
-    done = run_chains(task.space, search(task, chains, rng, clock), goal, rng, clock)
+    runs, confirmed = search(task, chains, rng, clock)
+    done = run_chains(task.space, runs, goal, rng, clock)
     kept = np.linspace(0, done.trace.x.shape[1], settings.draws, endpoint=False).astype(int)
     x, lp, _, acceptance, _ = (np.concatenate(part[:, kept]) for part in done.trace)
-    return x, {"lp": lp, "acceptance_rate": acceptance}, not done.finished
+    return x, {"lp": lp, "acceptance_rate": acceptance}, not (confirmed and done.finished)
 
 
 def _run(

@@ -70,12 +70,12 @@ class Marginal:
         members = 2 * max(math.ceil(particles / 16 / replicates), 4)
         # The bridge forgives an unfinished mixing that an interval would not.
         goal = Goal(members, 16 * members, members, particles / 5, r_hat=1.05, patience=11)
-        runs = search(task, replicates, rng, clock, part.runs)
+        runs, confirmed = search(task, replicates, rng, clock, part.runs)
         done = run_chains(task.space, runs, goal, rng, clock)
         mover, halves = done.teams[0].mover, [joined(team.recent) for team in done.teams]
         chart = int(np.argmax(mover.rates[JUMP::3]))
         found = bridge(task.space, chart, halves, len(done.teams[0].points.x), particles, rng)
-        return found if done.finished else found._replace(ess=0.0)
+        return found if confirmed and done.finished else found._replace(ess=0.0)
 
 
 def select_order(
@@ -126,8 +126,8 @@ def select_order(
         A row for each candidate, best first, with ``order``, ``delay``, ``log_evidence`` (in the
         units of ``y``), ``probability``, their Monte Carlo standard errors
         ``log_evidence_error`` and ``probability_error``, and ``reliable``. That is false where
-        the error exceeds 0.3 or rests on fewer than 50 effective draws; if such a candidate
-        could matter, a ``FitWarning`` says so.
+        the error exceeds 0.3 or rests on fewer than 50 effective draws, or no two searches agree;
+        if such a candidate could matter, a ``FitWarning`` says so.
     """
     u, y, dt, _ = unpacked(u, y, None if dt == 1 else dt, "select_order")
     orders = _as_candidates("orders", orders, lambda n: as_count("orders", n, maximum=MAX_ORDER))

@@ -14,9 +14,9 @@ from lti_core._lab.averaging.results.draws import (
     AT_FIRST,
     UNKNOWN_STATE,
     OutputDraws,
-    OutputRun,
     levels_ahead,
 )
+from lti_core._lab.averaging.results.outcome import OutputRun
 from lti_core._lab.averaging.whitened import CONSTANT, RAMP
 
 _TRACE_OF_WHITE, _AT_ONCE, _FEW = 1e-4, 100, 32

@@ -39,9 +39,9 @@ def hints(family: Family, trace: Trace) -> Hints:
         )
         widths = np.column_stack([np.abs(centres - shifted)[:, 0], np.full(len(upper), 0.2)])
         found["pair"] = centres, widths
-        # A noise pair has a power too, which comes from the prior.
+        # A noise pair has a power too. One that is born faint upsets the other parts least.
         ones = np.ones((len(upper), 1))
-        found["noise pair"] = np.hstack([centres, 0 * ones]), np.hstack([widths, ones])
+        found["noise pair"] = np.hstack([centres, -ones]), np.hstack([widths, 0.7 * ones])
     rates = np.log(roots[(np.abs(roots) > 1) & (roots.imag >= 0)])
     frequency = prior["natural frequency"].cdf(rates.imag + 1e-300)
     both = _coordinates(np.column_stack([frequency, prior["growth rate"].cdf(rates.real)]))

@@ -18,9 +18,10 @@ from lti_core._lab.averaging.family import Family
 from lti_core._lab.averaging.outliers import sensor_faults
 from lti_core._lab.averaging.pilot import prepare
 from lti_core._lab.averaging.prior import prior_for
-from lti_core._lab.averaging.results.draws import AT_FIRST, AT_ZERO, UNKNOWN_STATE, Outcome
+from lti_core._lab.averaging.results.draws import AT_FIRST, AT_ZERO, UNKNOWN_STATE
 from lti_core._lab.averaging.results.findings import identification, single_model
 from lti_core._lab.averaging.results.identification import Identification
+from lti_core._lab.averaging.results.outcome import Outcome
 from lti_core._lab.averaging.sampling import sample_output
 from lti_core._lab.averaging.values import MOST_INPUTS, MOST_NOISE_POLES, MOST_POLES
 from lti_core._lab.screening import as_rest_input, labels_of, unpacked

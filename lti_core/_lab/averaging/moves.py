@@ -4,6 +4,7 @@ Most are fitted to *guides*, which are states that the chains have visited.
 """
 
 from collections.abc import Callable
+from copy import copy
 from functools import cached_property, partial
 from typing import NamedTuple
 
@@ -25,25 +26,34 @@ _MOST_STRUCTURES = 24
 _STEP = 1e-7
 
 
-def cycle(guides: Models, births: "BirthDeath", rng: np.random.Generator) -> list[Move]:
-    """One of each move, in the order in which they are made."""
+def cycle(
+    guides: Models, births: "BirthDeath", rng: np.random.Generator, brief: bool
+) -> list[Move]:
+    """One of each move; if ``brief``, only of those that carry a search forward.
+
+    Fresh draws for a small block are often accepted. Those for a large one seldom are, but they
+    jump between descriptions that differ in many parts at once.
+    """
     family = births.family
 
     def block(*names: str) -> Block:
         return Block(family, family.index(*names), guides, rng)
 
-    shape = [*PLANT_POLES, "feedthrough", *family.each_input("delay")]
-    weights = ["size", "unmodelled", "small offset", "at zero", "transient"]
-    weights += family.each_input("weak")
-    colour = ["ramp", "random walk", "noise real", "noise pair"]
-    poles, plant = block(*shape), block(*shape, *weights, "ramp")
-    sizes, noise, whole = block(*weights, "scale"), block(*colour), block(*family.kinds)
-    core = block(*PLANT_POLES, "size", "at zero", "transient", "scale", *colour)
-    edit = partial(births.edit, births.laws(guides, rng))
-    moves: list[Move] = [edit, poles.differential, poles.independence, partial(random_walk, family)]
-    moves += [noise.differential, sizes.independence, edit, plant.differential, plant.independence]
-    moves += [noise.independence, whole.differential, core.independence]
-    return moves + [partial(move, family) for move in (transfer, regroup, reopen)]
+    delays, laws = family.each_input("delay"), births.laws(guides, rng)
+    start, colour = ["at zero", "transient"], ["ramp", *NOISE_POLES]
+    poles, noise = block(*PLANT_POLES), block(*colour)
+    plant = block(*PLANT_POLES, "size", "unmodelled", "feedthrough", *delays)
+    blocks = [poles, plant, noise, block("size", "scale", *family.each_input("weak"))]
+    blocks += [block(delay, "feedthrough") for delay in delays]
+    moves: list[Move] = [partial(edits.edit, laws) for edits in (births, births.of_pairs)]
+    moves += [own.independence for own in blocks]
+    moves += [plant.differential, block(*family.kinds).differential]
+    if brief:
+        return moves
+    blocks = [block("size", "unmodelled"), block(*start, "small offset")]
+    blocks += [block(*PLANT_POLES, "size", *start, *colour)]
+    moves += [poles.differential, noise.differential, *(own.independence for own in blocks)]
+    return moves + [partial(move, family) for move in (random_walk, transfer, regroup, reopen)]
 
 
 class _Structures(NamedTuple):
@@ -161,6 +171,16 @@ class BirthDeath:
         self._hinted = np.full(none + 1, -1)
         self._hinted[family.index(*hints)] = np.arange(len(hints))
         self._hints = mixtures.around(list(hints.values()), self._WIDTH) if hints else None
+
+    @cached_property
+    def of_pairs(self) -> "BirthDeath":
+        """Only pairs come and go. A missing one may gain much, and few proposals hit it."""
+        some, none = copy(self), len(self.family.kinds)
+        pairs = np.isin(self._edits, [*self.family.index("pair", "noise pair"), none]).all(axis=0)
+        # To change nothing is always possible, even where no pair is.
+        some._edits = np.column_stack([self._edits[:, pairs], [none, none]])
+        some._weights = np.append(self._weights[pairs] ** 0, 1e-9)
+        return some
 
     def _columns(self, kinds: np.ndarray, parts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The coordinates of these parts, padded with the last; and which are no padding."""

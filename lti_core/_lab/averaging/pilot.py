@@ -69,11 +69,11 @@ class FixedModel:
     """For each record, the samples that the likelihood treats as missing."""
     prefilter: np.ndarray = field(default_factory=NO_PREFILTER.copy)
     noise_floor: float = 0.0
-    in_loop: bool = False
+    false_feedthrough: bool = False
     """Whether feedthrough was ruled out, because it looked like a controller's doing."""
-    fed_back: bool = False
+    only_feedback: bool = False
     """Whether an input is feedback and nothing else."""
-    cramped: bool = False
+    too_many_modes: bool = False
     """Whether the plant has more resonances than the family has poles for."""
     reference: Reference | None = None
     """The second opinion, if it finds the record silent on some gain."""
@@ -160,7 +160,7 @@ def prepare(
     family = replace(family, deviations=deviations, windows=delay_windows(records))
     suspected = [suspects(y) & automatic for _, y in records]
     pilot = _first_fit(FixedModel(family, records, rest, suspected, suspected), fit)
-    pilot = _with_outliers(_in_loop(pilot, fit), set_aside=automatic)
+    pilot = _with_outliers(_without_false_feedthrough(pilot, fit), set_aside=automatic)
     if open_noise:
         if floor := noise_floor(pilot.draws, records):
             pilot = fit(replace(pilot.model, noise_floor=floor), ())
@@ -240,7 +240,7 @@ def _after_pulses(u: np.ndarray, delays: np.ndarray) -> np.ndarray:
     return near
 
 
-def _in_loop(pilot: Pilot, fit: Fit) -> Pilot:
+def _without_false_feedthrough(pilot: Pilot, fit: Fit) -> Pilot:
     """Rule out feedthrough that a controller explains, by answering each reading at once.
 
     Such an input holds the sample's own noise, which feedthrough would seem to predict. It is
@@ -251,7 +251,9 @@ def _in_loop(pilot: Pilot, fit: Fit) -> Pilot:
     direct = np.median(draws.D, axis=0) * [may_be_fed_back(x) for x in u.T]
     if model.family.feedthrough is not None or not direct.any() or band_centre(model.records):
         return pilot
-    causal = fit(replace(model, family=replace(model.family, feedthrough=False), in_loop=True), ())
+    causal = fit(
+        replace(model, family=replace(model.family, feedthrough=False), false_feedthrough=True), ()
+    )
     steps = causal.draws.markov_parameters(len(u) // 3).sum(axis=1)
     return causal if (direct * np.median(steps, axis=0) < 0).any() else pilot
 
@@ -351,12 +353,17 @@ def _with_second_opinion(pilot: Pilot) -> Pilot:
     second = reference(model.used, pilot.draws, model.rest)
     records, labels = [(u, y[:, None]) for u, y in model.used], Labels.numbered(inputs, 1)
     loop = feedback(records, labels, bool(model.family.feedthrough))
-    silent = second if second.silent().any() else None
-    model = replace(model, reference=silent, fed_back=bool(loop), cramped=_is_cramped(pilot))
+    doubtful = second if second.undetermined().any() else None
+    model = replace(
+        model,
+        reference=doubtful,
+        only_feedback=bool(loop),
+        too_many_modes=_has_too_many_modes(pilot),
+    )
     return pilot._replace(model=model)
 
 
-def _is_cramped(pilot: Pilot) -> bool:
+def _has_too_many_modes(pilot: Pilot) -> bool:
     """Whether most poles are resonances, and a long ARX model still predicts far better."""
     model, _, draws = pilot
     narrowed = max(model.family.orders) != model.family.prior["highest order"]

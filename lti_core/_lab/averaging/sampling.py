@@ -1,4 +1,8 @@
-"""Sample one output's fixed model: two runs that share nothing go on until they agree."""
+"""Sample one output's fixed model.
+
+Two runs share nothing until they agree on the plant. Only then do they pool their proposals, and
+go on until the usual rule of convergence holds.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -11,18 +15,20 @@ from lti_core._base.convergence import Mixing, bulk_ess, r_hat, tail_ess
 from lti_core._lab.averaging import faint, search
 from lti_core._lab.averaging.family import Family
 from lti_core._lab.averaging.pilot import FixedModel
-from lti_core._lab.averaging.results.draws import FEATURES, UNKNOWN_STATE, OutputDraws, OutputRun
+from lti_core._lab.averaging.results.draws import FEATURES, UNKNOWN_STATE, OutputDraws
+from lti_core._lab.averaging.results.outcome import Convergence, OutputRun
 from lti_core._lab.averaging.search import CHAINS, RISING, Ensemble, Sampler, joined, resampled
 
 # The first round's cycles of moves, their growth from round to round, and the states that count.
 _FIRST_CYCLES, _GROWTH, _LOOKS = 4, 1.5, 8
 # In standard errors: a fall in order, or a net gain or loss of any part, that shows a trend.
 _CLEAR_LOSS, _CLEAR_FLOW = 2.5, 3.0
-# Above the first R-hat of the figures, or the second of the labels, each run searches again.
-_APART, _FAR_APART = 1.05, 1.1
-# The labels must stay below the first. They hardly move the response, and may take minutes to agree
-# better or to stop flowing, so only rounds of fewer than so many cycles wait for that.
-_LABELS, _PATIENT_CYCLES = 3, 13
+# Separate runs agree below this R-hat, and may take this share of the time to do so. Each searches
+# again if a round leaves more than this share of the gap between them.
+_APART, _SHARE_ALONE, _CLOSING = 1.05, 2 / 3, 0.6
+# The labels too must get below ``_APART``. They hardly move the response, and may take minutes to
+# agree better or to stop flowing, so only rounds of fewer than so many cycles wait for that.
+_PATIENT_CYCLES = 13
 _BINS, _PSEUDO_COUNT = 4, 0.25
 _ENOUGH_STATES, _MANY_POLES = 500, 4
 
@@ -32,28 +38,16 @@ def sample_output(
 ) -> OutputRun:
     """``counts`` says how many draws to make in all, and of the best candidate."""
     sampler.clock.say("sampling")
-    if model.fed_back or model.cramped:
+    if model.only_feedback or model.too_many_modes:
         sampler = sampler.within(0)  # all its figures will be withheld
-    silent = (
-        model.reference.silent() if model.reference else np.zeros(len(model.family.delays), bool)
-    )
-    states, mixing, converged, rough = _in_rounds(sampler, groups, silent)
+    inputs = len(model.family.delays)
+    withheld = model.reference.undetermined() if model.reference else np.zeros(inputs, bool)
+    states, convergence = _in_rounds(sampler, groups, withheld)
     draws, drawn = _drawn(model, sampler, states, counts[0])
     candidates, likeliest = _candidates(sampler, drawn)
     candidates[:, 1 + FEATURES.index("noise_order")] += len(model.prefilter) - 1
     best = _drawn(model, sampler, likeliest, counts[1])[0]
-    verdict = mixing, converged, rough
-    return OutputRun(
-        draws,
-        best,
-        candidates,
-        model.outliers,
-        model.noise_floor,
-        model.in_loop,
-        model.cramped,
-        model.reference,
-        *verdict,
-    )
+    return OutputRun(draws, best, candidates, model, convergence)
 
 
 def _drawn(
@@ -69,17 +63,27 @@ def _drawn(
     return draws.take(rows), states.take(rows)
 
 
+class _Watched(NamedTuple):
+    """``(time, chain, quantity)``, at some times of a round."""
+
+    plant: np.ndarray
+    """Each input's delay, gain and lag, and any rate of growth."""
+    noise: np.ndarray
+    labels: np.ndarray
+    """The orders, how the record began, and the evidence of the models."""
+
+
 class _Round(NamedTuple):
     path: list[Ensemble]
     """The states after each third of a cycle of moves."""
-    watched: np.ndarray
-    """``(time, chain, quantity)``, at some of those times."""
+    watched: _Watched
     counts: np.ndarray
+    """Of each kind of part, at the times of ``watched``."""
 
 
 @dataclass
 class _Run:
-    """Chains, and the states that their proposals are fitted to. It never sees the other run's.
+    """Chains, and the states that their proposals are fitted to.
 
     The proposals stay fixed within a round, so each chain is then a Markov chain of its own.
     """
@@ -95,7 +99,7 @@ class _Run:
         """The first run approaches the order from above, and the second from below."""
         trail = search.pared(sampler, chains)
         run = cls(sampler, sampler.evaluated(trail[-1 if style else 0].models), joined(trail), 2)
-        if sampler.family.stable_order(trail[-1].counts).mean() >= _MANY_POLES:
+        if sampler.family.stable_order(trail[-1].counts).mean() >= _MANY_POLES and sampler.has_time:
             run.search()
         return run
 
@@ -114,74 +118,89 @@ class _Run:
         given = round(CHAINS * special.expit((fresh.height - self.chains.height) / 2 - 1))
         self.chains = joined([_thinned(self.chains, CHAINS - given), _thinned(path[-1], given)])
 
-    def round(self, cycles: int) -> _Round:
+    def round(self, cycles: int, withheld: np.ndarray) -> _Round:
         sampler, before, path = self.sampler, self.chains.height, list[Ensemble]()
         moves = sampler.moves(self.guides)
         while len(path) < 3 * cycles and (len(path) < _LOOKS or sampler.has_time):
             self.chains = sampler.advanced(self.chains, moves[len(path) % 3 :: 3])
             path.append(self.chains)
-        self.guides = joined(path)
-        if self.chains.height - before > 3 * RISING:
+        # Some older guides stay, so that a model that the chains have left can be proposed again.
+        self.guides = joined([*path, _thinned(self.guides, len(path) * CHAINS // 8)])
+        risen = self.chains.height - before > 3 * RISING
+        if risen or search.has_leader(sampler.family, self.chains):
             # A better mode has been found, so the search was not over.
             self.guides = self.chains = search.climb(sampler, self.chains)
-        looked = joined(
-            [path[t] for t in np.linspace(0, len(path) - 1, _LOOKS).round().astype(int)]
-        )
-        features = _watched(sampler, looked), looked.counts
-        return _Round(path, *(part.reshape(_LOOKS, CHAINS, -1) for part in features))
+        times = np.linspace(0, len(path) - 1, _LOOKS).round().astype(int)
+        looked = joined([path[t] for t in times])
+        counts = looked.counts.reshape(_LOOKS, CHAINS, -1)
+        return _Round(path, _watched(sampler, looked, withheld), counts)
 
-    def prepare(self, last: _Round, behind: bool) -> None:
+    def prepare(self, last: _Round, stuck: bool) -> None:
         ends = last.path[0], last.path[-1]
         if self.chains is ends[1] and (_shedding(self.sampler.family, *ends) or _flowing(*ends)):
-            weights = stationary_weights(np.dstack([last.watched, last.counts]))
+            weights = stationary_weights(np.dstack([*last.watched, last.counts]))
             self.chains = self.chains.take(resampled(weights, self.sampler.rng))
-        if behind:
+        if stuck and self.sampler.has_time:
             self.search()
 
 
-def _watched(sampler: Sampler, states: Ensemble) -> np.ndarray:
-    """The labels of the models; each input's delay, and its gain; and three more figures."""
+def _watched(sampler: Sampler, states: Ensemble, withheld: np.ndarray) -> _Watched:
     values, regression = sampler.family.values(*states.models), sampler.regression
-    drawn, inputs = regression.complete(values, sampler.rng), len(sampler.family.delays)
+    drawn, jitter = regression.complete(values, sampler.rng), sampler.rng.random
     order = values["order"] + values["unstable order"] + (values["integrator"] > 0)
-    rested, delays = values["start"] != UNKNOWN_STATE, values["delay"][:, :inputs]
-    whole = np.column_stack([order, values["noise order"], rested, delays])
-    # Jittered, a whole number that seldom changes counts as well known, which it is.
-    jittered = whole + sampler.rng.random(whole.shape)
-    # This near to 1, the response is the gain if the plant settles, and passes smoothly from a slow
-    # pole to an integrator and to slow growth, which a record cannot tell apart.
+    labels = np.column_stack([order, values["noise order"], values["start"] != UNKNOWN_STATE])
+    delays = values["delay"][:, np.flatnonzero(~withheld)]
+    # This near to 1, the response holds the gain and the lag if the plant settles. It passes
+    # smoothly from a slow pole to an integrator and to slow growth, which no record tells apart.
     rows = sampler.family.rows
-    gains = regression.responses(values, drawn.weights, 1 + (1 + 2j) / rows).real
+    slow = regression.responses(values, drawn.weights, 1 + (1 + 2j) / rows)[:, ~withheld]
     growth = np.abs(values["unstable poles"]).max(axis=1).clip(1 + 5 / rows)
-    growth += 1e-9 * sampler.rng.random(len(values))
-    return np.column_stack([jittered, gains, states.log_evidence, growth, drawn.sigma])
+    growth += 1e-9 * jitter(len(values))
+    # Jittered, a whole number that seldom changes counts as well known, which it is.
+    plant = [delays + jitter(delays.shape), slow.real, slow.imag, growth]
+    parts = plant, [drawn.sigma], [labels + jitter(labels.shape), states.log_evidence]
+    return _Watched(*(np.column_stack(own).reshape(_LOOKS, CHAINS, -1) for own in parts))
 
 
 def _in_rounds(
-    sampler: Sampler, groups: Sequence[Ensemble], silent: np.ndarray
-) -> tuple[Ensemble, Mixing, bool, bool]:
-    """The last round's states and their mixing; whether they converged; whether that is rough."""
+    sampler: Sampler, groups: Sequence[Ensemble], withheld: np.ndarray
+) -> tuple[Ensemble, Convergence]:
+    """The last round's states. The figures of ``withheld`` inputs need not converge."""
     clock, family, cycles = sampler.clock, sampler.family, float(_FIRST_CYCLES)
-    # Delays and gains that will be withheld need not converge.
-    figures = np.r_[[False] * _LABELS, ~silent, ~silent, [True] * 3]
+    alone, agreed, pooled, gap = sampler.within(_SHARE_ALONE), False, False, np.inf
     runs = clock.map(_Run.begun, sampler.split(2), groups, range(2))
     while True:
-        rounds = clock.map(_Run.round, runs, [int(cycles)] * 2)
-        watched = np.stack([own.watched for own in rounds])
-        labels, mixing = agreement(watched[..., :_LABELS]), agreement(watched[..., figures])
+        rounds = clock.map(_Run.round, runs, [int(cycles)] * 2, [withheld] * 2)
+        plant, noise, labels = map(np.stack, zip(*(own.watched for own in rounds), strict=True))
+        figures = np.concatenate([plant, noise], axis=-1)
+        # Runs find a noise's peaks in any order, so it counts here only in place of a plant.
+        gap, earlier = agreement(figures if withheld.all() else plant).r_hat - 1, gap
+        agreed |= not pooled and cycles > _FIRST_CYCLES and gap <= _APART - 1
+        mixing, of_labels = agreement(figures), agreement(labels)
         first, last = (joined([own.path[t] for own in rounds]) for t in (0, -1))
-        rough = not labels.suffices() or _flowing(first, last)
-        converged = (
-            mixing.suffices() and labels.r_hat <= _APART and not _shedding(family, first, last)
+        mixed = (
+            mixing.suffices() and of_labels.r_hat <= _APART and not _shedding(family, first, last)
         )
+        rough = not of_labels.suffices() or _flowing(first, last)
         waits = cycles == _FIRST_CYCLES or (rough and cycles < _PATIENT_CYCLES)
-        if (converged and not waits) or not sampler.has_time:
-            return joined([state for own in rounds for state in own.path]), mixing, converged, rough
-        apart = (mixing.r_hat > _APART or labels.r_hat > _FAR_APART) and cycles > _FIRST_CYCLES
-        ahead = search.contenders(family, [run.chains for run in runs])
-        behind = [apart or all(run.chains is not own for own in ahead) for run in runs]
-        clock.map(_Run.prepare, runs, rounds, behind)
+        if (mixed and not waits) or not sampler.has_time:
+            states = joined([state for own in rounds for state in own.path])
+            return states, Convergence(mixing, mixed and agreed, rough)
+        # Runs that never agree have not converged, but together they still give the better answer.
+        pooled = agreed or not alone.has_time
+        stuck = not pooled and gap > _CLOSING * earlier and cycles >= 2 * _FIRST_CYCLES
+        clock.map(_Run.prepare, runs, rounds, [stuck] * 2)
+        if pooled:
+            _pool(runs)
         cycles *= _GROWTH
+
+
+def _pool(runs: Sequence[_Run]) -> None:
+    """Let each run propose the models that either has found. One far behind joins the other."""
+    guides = joined([run.guides for run in runs])
+    ahead = search.contenders(runs[0].sampler.family, [run.chains for run in runs])
+    for run in runs:
+        run.guides, run.chains = guides, run.chains if len(ahead) > 1 else ahead[0]
 
 
 def _shedding(family: Family, before: Ensemble, after: Ensemble) -> bool:

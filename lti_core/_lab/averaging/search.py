@@ -102,9 +102,9 @@ class Sampler:
     def _births(self) -> BirthDeath:
         return BirthDeath(self.family, self.hints)
 
-    def moves(self, guides: Ensemble) -> list[Move]:
+    def moves(self, guides: Ensemble, brief: bool = False) -> list[Move]:
         """One cycle of moves, whose proposals are fitted to the ``guides``."""
-        return cycle(guides.models, self._births, self.rng)
+        return cycle(guides.models, self._births, self.rng, brief)
 
     def advanced(self, chains: Ensemble, moves: Sequence[Move], beta: float = 1.0) -> Ensemble:
         """A Metropolis–Hastings step with each move, at the inverse temperature ``beta``."""
@@ -174,13 +174,19 @@ def _tempered(sampler: Sampler) -> Ensemble:
         # The more coordinates the models have, the longer they take to settle.
         coordinates = sampler.family.active(survivors.counts).sum(axis=1).mean()
         repeats = 1 + int(coordinates // _EASY_COORDINATES)
-        chains = sampler.advanced(survivors, repeats * sampler.moves(guides), beta)
+        chains = sampler.advanced(survivors, repeats * sampler.moves(guides, brief=True), beta)
     return chains
 
 
 def _margin(family: Family, chains: Ensemble) -> float:
     """A gap in log evidence that neither chance nor a broader posterior makes up for."""
     return _FAR_BEHIND + float(np.median(family.active(chains.counts).sum(axis=1)))
+
+
+def has_leader(family: Family, chains: Ensemble) -> bool:
+    """Whether some chain is far ahead of most."""
+    best = chains.take([np.argmax(chains.log_evidence)])
+    return best.height > chains.height + _margin(family, best)
 
 
 def contenders(family: Family, groups: Sequence[Ensemble]) -> list[Ensemble]:

@@ -1,5 +1,6 @@
 """Where a posterior's mass lies, by tempering; and how much there is, by bridge sampling."""
 
+import itertools
 import math
 from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
@@ -132,7 +133,7 @@ def next_rise(ratios: np.ndarray, remaining: float, share: float) -> float:
 
 
 # Searches beyond the first may begin while this share of the time is not yet gone.
-_SEARCHING_SHARE = 0.3
+_SEARCHING_SHARE, _FEW_REPEATS = 0.5, 3
 _SAME_EVIDENCE = 8.0
 
 
@@ -160,22 +161,33 @@ class Task(NamedTuple):
 
 def search(
     task: Task, count: int, rng: np.random.Generator, clock: Clock, done: Sequence[Tempered] = ()
-) -> list[Tempered]:
-    """The best ``count`` runs. Those already ``done`` were made with the first effort."""
-    runs = list(done)
-    for number, effort in enumerate(task.efforts):
+) -> tuple[list[Tempered], bool]:
+    """The best ``count`` runs, and whether another run has confirmed the very best.
+
+    A place that only one run has found suggests that there are more, so the last effort is
+    repeated until a second finds it. Runs that are already ``done`` were made with the first.
+    """
+    runs, repeats = list(done), itertools.repeat(task.efforts[-1])
+    # With no limit on the time, there must be one on the repeats.
+    more = repeats if clock.seconds < math.inf else itertools.islice(repeats, _FEW_REPEATS)
+    for number, effort in enumerate(itertools.chain(task.efforts, more)):
         runs += task.run(effort, max(count, 2) - (0 if number else len(done)), rng, clock)
         runs.sort(key=lambda run: -run.log_evidence)
-        # A place that only one run has found suggests there are more. Hasty runs must all agree.
-        if _agree(runs[0], runs[-1 if effort.hasty else 1]) or clock.spent > _SEARCHING_SHARE:
+        agreeing = [_agree(runs[0], other) for other in runs[1:]]
+        confirmed = all(agreeing) if effort.hasty else any(agreeing)
+        if confirmed or clock.spent > _SEARCHING_SHARE:
             break
-    return runs[:count]
+    return runs[:count], confirmed
 
 
 def _agree(best: Tempered, other: Tempered) -> bool:
+    """Whether two runs ended at the same height, with the same mass, and in the same place."""
     heights = np.median(best.points.log_density) - np.median(other.points.log_density)
     same_height = abs(heights) < 2 + math.sqrt(best.points.x.shape[1])
-    return bool(same_height and best.log_evidence - other.log_evidence < _SAME_EVIDENCE)
+    one, two = best.points.watched, other.points.watched
+    overlap = (one.min(axis=0) <= two.max(axis=0)) & (two.min(axis=0) <= one.max(axis=0))
+    same_mass = best.log_evidence - other.log_evidence < _SAME_EVIDENCE
+    return bool(same_height and same_mass and overlap.all())
 
 
 _LARGEST_ERROR, _FEWEST_DRAWS = 0.3, 50

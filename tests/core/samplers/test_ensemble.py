@@ -1,13 +1,16 @@
-"""The population sampler on densities whose moments and integrals are known."""
+"""The ensemble sampler on densities whose moments and integrals are known."""
 
 import functools
+import itertools
 
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import signal, stats
 
+import lti_core as lti
 from lti_core._base.convergence import bulk_ess, r_hat
 from lti_core._base.progress import Clock
+from lti_core._samplers.ensemble import tempering
 from lti_core._samplers.ensemble.chains import Goal, run_chains
 from lti_core._samplers.ensemble.moves import EASY, Mover, cost, local_shape
 from lti_core._samplers.ensemble.proposals import Base, Chart, Mixture, Points, Proposal, joined
@@ -41,7 +44,7 @@ def walked(space, spread, goal, particles=256):
     base = Base(start.draw, start.log_density)
     task = Task(space, lambda *_: [base], [Effort(particles, 0.3, 20)], 256)
     with Clock() as clock:
-        return run_chains(space, search(task, 4, rng, clock), goal, rng, clock)
+        return run_chains(space, search(task, 4, rng, clock)[0], goal, rng, clock)
 
 
 def integral(space, done, fresh, chart=0):
@@ -206,3 +209,34 @@ def test_a_mixture_draws_from_its_density_and_sliding_keeps_it(mixture, slides):
     spreads = np.linalg.norm(direction @ mixture.roots, axis=1)
     law = stats.t(mixture._freedom, mixture.centres @ direction, spreads)
     assert stats.kstest(z @ direction, lambda v: law.cdf(v[:, None]) @ mixture.shares).pvalue > 1e-3
+
+
+def scripted_search(monkeypatch, places):
+    """Tempered runs of equal height that end at these places, two at a time."""
+    rng, places = np.random.default_rng(0), iter(places)
+
+    def ended(place, number):
+        x = place + rng.normal(size=(50, 1))
+        return Tempered(Points(x, np.zeros(50), x, ()), -0.01 * number, None, 0)
+
+    made = map(ended, places, itertools.count())
+    monkeypatch.setattr(Task, "run", lambda *_: [next(made), next(made)])
+    with Clock() as clock:
+        runs, confirmed = search(Task(None, None, [Effort(50, 0.3, 20)], 256), 2, rng, clock)
+    return len(runs), confirmed, len(list(places))
+
+
+def test_a_search_goes_on_until_a_second_run_finds_the_best_place(monkeypatch):
+    assert scripted_search(monkeypatch, [0, 100, 200, 0, 300, 400]) == (2, True, 2)
+
+
+def test_a_place_that_only_one_run_finds_is_not_confirmed(monkeypatch):
+    assert scripted_search(monkeypatch, range(0, 1000, 100)) == (2, False, 2)
+
+
+def test_a_fit_whose_searches_never_agree_has_not_converged(monkeypatch):
+    monkeypatch.setattr(tempering, "_agree", lambda *_: False)
+    monkeypatch.setattr(tempering, "_SEARCHING_SHARE", 0)
+    u, noise = np.random.default_rng(0).normal(size=(2, 100))
+    with pytest.warns(lti.FitWarning, match="may not have converged"):
+        lti.fit(u, signal.lfilter([0, 1], [1, -0.7], u) + 0.1 * noise, order=1, progress=False)

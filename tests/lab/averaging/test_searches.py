@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 from plants import all_remainder
+from scipy import signal
 
 from lti_core._base.convergence import Mixing
 from lti_core._base.progress import Clock
@@ -45,21 +46,59 @@ def test_a_remainder_is_found_where_it_does_the_work_of_many_poles(seed):
     assert np.median(lean.log_evidence) > np.median(many.log_evidence)
 
 
-def test_a_run_does_not_depend_on_the_other(monkeypatch):
+def scripted_runs(monkeypatch, gaps, others):
+    """For each of the other run's starts: both runs' last states, and how they converged.
+
+    ``gaps`` gives, round by round, the R-hat of every quantity.
+    """
     rng = np.random.default_rng(0)
     u, y = rng.normal(size=(2, 60))
     family = Family(60, [np.zeros(1)], range(3), [0], [AT_ZERO], **CHOICES)
     regression = Regression(family, [Trace(u[:, None], y, np.zeros((3, 1)))])
-    # Three rounds that disagree, so that the runs also search again, and then one that agrees.
-    verdicts = itertools.cycle([Mixing(2, 1e3, 1e3)] * 6 + [Mixing(1, 1e3, 1e3)] * 2)
+    verdicts = itertools.cycle(Mixing(gap, 1e3, 1e3) for gap in np.repeat(gaps, 3))
     monkeypatch.setattr(sampling, "_shedding", lambda *_: False)
+    monkeypatch.setattr(sampling, "_flowing", lambda *_: False)
     monkeypatch.setattr(sampling, "agreement", lambda _: next(verdicts))
-    own, *others = (family.draw(CHAINS, rng) for _ in range(3))
-    halves = []
-    for other in others:
-        with Clock() as clock, np.errstate(all="ignore"):
+    own = family.draw(CHAINS, rng)
+    for _ in range(others):
+        with Clock(1e6) as clock, np.errstate(all="ignore"):
             sampler = Sampler(regression, {}, np.random.default_rng(1), clock, 1)
-            groups = [sampler.evaluated(models) for models in (own, other)]
-            halves.append(np.split(sampling._in_rounds(sampler, groups, np.zeros(1, bool))[0].z, 2))
-    assert_array_equal(halves[0][0], halves[1][0])
-    assert not np.array_equal(halves[0][1], halves[1][1])
+            groups = [sampler.evaluated(models) for models in (own, family.draw(CHAINS, rng))]
+            states, convergence = sampling._in_rounds(sampler, groups, np.zeros(1, bool))
+        yield *np.split(states.z, 2), convergence
+
+
+def test_until_they_agree_a_run_does_not_depend_on_the_other(monkeypatch):
+    # Three rounds that disagree, so that the runs also search again.
+    one, other = scripted_runs(monkeypatch, [2, 2, 2, 1], others=2)
+    assert_array_equal(one[0], other[0])
+    assert not np.array_equal(one[1], other[1])
+    assert one[2].reached
+
+
+def test_runs_that_roughly_agree_pool_their_proposals(monkeypatch):
+    one, other = scripted_runs(monkeypatch, [2, 1.04, 1], others=2)
+    assert not np.array_equal(one[0], other[0])
+    assert one[2].reached
+
+
+def test_runs_that_agree_only_after_pooling_have_not_converged(monkeypatch):
+    monkeypatch.setattr(sampling, "_SHARE_ALONE", 0)
+    ((*_, convergence),) = scripted_runs(monkeypatch, [2, 2, 1], others=1)
+    assert convergence.mixing.suffices() and not convergence.reached
+
+
+def test_a_broad_peak_in_the_noise_is_found_from_its_hint():
+    rng = np.random.default_rng(2)
+    u, white, shocks = rng.normal(size=(3, 2000))
+    peak = signal.lfilter([1], np.poly(0.9 * np.exp([2.8j, -2.8j])).real, shocks)
+    trace = Trace(u[:, None], u + white + 0.6 * peak / peak.std(), np.zeros((3, 1)))
+    family = Family(2000, [np.zeros(1)], [0], [0, 2], [AT_ZERO], **CHOICES | {"feedthrough": True})
+    pair = family.index("noise pair")[0]
+    with Clock() as clock, np.errstate(all="ignore"):
+        sampler = Sampler(Regression(family, [trace]), hints(family, trace), rng, clock, 1)
+        models = family.draw(2 * CHAINS, rng)
+        start = sampler.evaluated(models).take(models.counts[:, pair] == 0)
+        end = sampler.advanced(start.take(slice(CHAINS)), 10 * sampler.moves(start)[1:2])
+    poles = family.values(*end.models)["noise pairs"][:, 0, 0]
+    assert np.mean(np.abs(np.abs(np.angle(poles)) - 2.8) < 0.15) > 0.1

@@ -1,18 +1,12 @@
-"""What the sampler hands over: draws that differ in order, delay and noise; their responses."""
+"""Draws that differ in order, delay and noise, and their responses."""
 
 import math
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import fft
 
-from lti_core._base.arguments import Records
-from lti_core._base.convergence import Mixing
 from lti_core._likelihood.batch_filter import recursion
-from lti_core._posterior.overview import Labels
-
-if TYPE_CHECKING:
-    from lti_core._lab.averaging.results.reference import Reference
 
 _BATCH_NUMBERS = 2**22
 # The share of its size below which a step response has not yet begun in earnest.
@@ -235,44 +229,3 @@ def levels_ahead(u: np.ndarray, rest: np.ndarray | None) -> np.ndarray:
 # Chance alone seldom lets an input explain this many variances of the innovations.
 CLEAR_STRENGTH = 16.0
 FEATURES = ("order", "feedthrough", "integrator", "remainder", "noise_order", "drift", "unstable")
-
-
-class OutputRun(NamedTuple):
-    draws: OutputDraws
-    best: OutputDraws
-    """Draws of the most probable candidate alone."""
-    candidates: np.ndarray
-    """One row each, best first: the probability, the ``FEATURES``, and each input's delay."""
-    outliers: list[np.ndarray]
-    """For each record, which samples are outliers."""
-    noise_floor: float
-    """The standard deviation of the white noise that the draws allow for, beyond the record's."""
-    in_loop: bool
-    """Whether feedthrough was ruled out, because it looked like a controller's doing."""
-    cramped: bool
-    """Whether the plant has more resonances than the models have poles for."""
-    reference: "Reference | None"
-    """The second opinion, if it finds the record silent on some gain."""
-    mixing: Mixing
-    converged: bool
-    rough: bool
-    """Whether the two runs had yet to settle the probabilities of the models."""
-
-
-class Outcome(NamedTuple):
-    """The runs of all outputs, with the data that they used."""
-
-    runs: list[OutputRun]
-    records: Records
-    set_aside: list[np.ndarray]
-    """For each record, the values of ``y`` that were not used."""
-    clipped: list[np.ndarray]
-    """Those among them that sat at a limit of the sensor."""
-    input_level: np.ndarray
-    rested: bool
-    """Whether the caller said that the records began at rest at ``input_level``."""
-    dt: float
-    labels: Labels
-    seconds: float
-    """The time budget."""
-    evaluations: int

@@ -8,9 +8,10 @@ from lti_core._base.convergence import Mixing
 from lti_core._lab.averaging.results.assembly import assembled
 from lti_core._lab.averaging.results.curve import curvature
 from lti_core._lab.averaging.results.disturbance import standardised_innovations
-from lti_core._lab.averaging.results.draws import Outcome, OutputDraws, resonances
+from lti_core._lab.averaging.results.draws import OutputDraws, resonances
 from lti_core._lab.averaging.results.identification import Identification
-from lti_core._lab.averaging.results.withheld import Withheld, silences
+from lti_core._lab.averaging.results.outcome import Outcome
+from lti_core._lab.averaging.results.withheld import Withheld, undetermined_gains
 from lti_core._lab.checks.sensor import slow_sensor
 from lti_core._lab.checks.verdict import findings, judge_model
 from lti_core._posterior.diagnosis import Assumptions
@@ -79,15 +80,19 @@ def _withheld(outcome: Outcome, found: list[Finding]) -> tuple[Withheld, list[Fi
     inputs, outputs = map(len, outcome.labels[:2])
     if (fatal := _fatal(found)) or not inputs:
         return Withheld((tuple(fatal[:1] * inputs),) * outputs, (None,) * outputs), found
-    causes, models, silent = [], [], list[Finding]()
+    causes, models, unknown = [], [], list[Finding]()
     for j, run in enumerate(outcome.runs):
-        own = silences(run.reference, outcome.labels, j) if run.reference else [None] * inputs
+        own = (
+            undetermined_gains(run.model.reference, outcome.labels, j)
+            if run.model.reference
+            else [None] * inputs
+        )
         causes.append(tuple(finding.text if finding else "" for finding in own))
-        models.append(run.reference)
-        silent += filter(None, own)
+        models.append(run.model.reference)
+        unknown += filter(None, own)
     # These rest on the very figures that are withheld.
-    found = [own for own in found if not silent or own.kind not in ("idle", "gain", "integrator")]
-    return Withheld(tuple(causes), tuple(models)), silent + found
+    found = [own for own in found if not unknown or own.kind not in ("idle", "gain", "integrator")]
+    return Withheld(tuple(causes), tuple(models)), unknown + found
 
 
 def _curves(curves: list[np.ndarray], result: Identification) -> list[Finding]:
@@ -116,8 +121,10 @@ def single_model(outcome: Outcome, chains: int, prior: PolePrior | None) -> Post
 
 def _sampling(outcome: Outcome) -> Sampling:
     """The worst of each figure among the outputs, each of which had two groups of chains."""
-    r_hat, bulk_ess, tail_ess = zip(*(run.mixing for run in outcome.runs), strict=True)
-    stopped_after = None if all(run.converged for run in outcome.runs) else outcome.seconds
+    r_hat, bulk_ess, tail_ess = zip(*(run.convergence.mixing for run in outcome.runs), strict=True)
+    stopped_after = (
+        None if all(run.convergence.reached for run in outcome.runs) else outcome.seconds
+    )
     worst, total = Mixing(max(r_hat), min(bulk_ess), min(tail_ess)), len(outcome.runs[0].draws.A)
     return Sampling(worst, 2, total, stopped_after=stopped_after)
 
@@ -154,7 +161,7 @@ def _errors(
     for (u, y), mask in zip(result.records, result.set_aside, strict=True):
         v, before = (x - result.input_level for x in (u, result._ahead(draw, u)))
         # The draw describes the output with its floor, and would find the bare one too smooth.
-        floor = outcome.runs[j].noise_floor * rng.normal(size=len(y))
+        floor = outcome.runs[j].model.noise_floor * rng.normal(size=len(y))
         errors.append(np.where(mask, np.nan, y)[:, j] + floor - draw.simulate(v, before)[0])
     return errors
 
@@ -162,39 +169,42 @@ def _errors(
 def _resonances(outcome: Outcome) -> list[Finding]:
     """Whether an output has several lightly damped modes, for which ``fit_modes`` is made."""
     count = max(resonances(run.best.poles[:, :-2]) for run in outcome.runs)
-    cramped = any(run.cramped for run in outcome.runs)
-    if not cramped and (count < 2 or not outcome.labels.inputs):
+    too_many_modes = any(run.model.too_many_modes for run in outcome.runs)
+    if not too_many_modes and (count < 2 or not outcome.labels.inputs):
         return []
     text = (
         f"The plant has at least {count:.0f} lightly damped modes, and "
-        f"{'ten poles are too few for it' if cramped else 'identify holds only a few'}. For a "
-        "resonant structure use fit_modes, which finds each mode's frequency and damping."
+        f"{'ten poles are too few for it' if too_many_modes else 'identify holds only a few'}. "
+        "For a resonant structure use fit_modes, which finds each mode's frequency and damping."
     )
-    return [Finding("modes", text, cramped)]
+    return [Finding("modes", text, too_many_modes)]
 
 
 def _preparation(outcome: Outcome, j: int) -> list[Finding]:
     """What was done to one output's data and likelihood, and how far its run had settled."""
     run, name = outcome.runs[j], outcome.labels.output(j)
     found = slow_sensor(outcome.records, outcome.labels, j, set_aside=True)
-    if run.in_loop:
+    if run.model.false_feedthrough:
         text = (
             f"An input moves against {name} within the same sample, as a controller would move it. "
             "So the model has no feedthrough. If no controller ran, pass feedthrough=True."
         )
         found.append(Finding("loop", text, False))
-    if count := sum(map(np.sum, run.outliers)):
+    if count := sum(map(np.sum, run.model.outliers)):
         seen = sum(np.isfinite(y[:, j]).sum() for _, y in outcome.records)
-        text = f"There are outliers of {name} in {name_rows(run.outliers)}. They were set aside."
+        text = (
+            f"There are outliers of {name} in {name_rows(run.model.outliers)}. They were set aside."
+        )
         found.append(Finding("outliers", text, bool(count > _MANY_OUTLIERS * seen)))
-    if run.noise_floor:
+    if run.model.noise_floor:
         text = (
             f"The input leaves some frequencies unexcited, and the errors of {name} are smooth. So "
             "that barely excited frequencies do not dominate the likelihood, the model has a noise "
-            f"floor with sd {run.noise_floor:.2g}, which the noise sd and all predictions include."
+            f"floor with sd {run.model.noise_floor:.2g}, which the noise sd and all predictions "
+            "include."
         )
         found.append(Finding("floor", text, False))
-    if run.converged and run.rough:
+    if run.convergence.reached and run.convergence.rough:
         text = (
             f"The two runs for {name} agree on the figures, but had not settled the probabilities "
             "of the models, so take those as rough."

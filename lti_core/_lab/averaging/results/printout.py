@@ -69,7 +69,7 @@ def rows_of(result: "Identification", j: int) -> Rows:
     if known and settled and poles.shape[1] > bool(causes):
         rows |= {key + name: (v, time) for key, v in overview.pole_times(poles, dt).items()}
     rows[f"noise sd{name}"] = (
-        None if result.limits.blinding(j) else draws.sigma,
+        None if result.limits.common_cause(j) else draws.sigma,
         labels.output_units[j],
     )
     return rows
@@ -112,7 +112,7 @@ def page(result: "Identification", rows: Rows) -> overview.Page:
     title = f"Identification: {signals}; {count:,} samples, dt {result.dt:g} {labels.time_unit}"
     figures = {f"{name} ({unit})" if unit else name: v for name, (v, unit) in rows.items()}
     choices = [
-        choice(result, j) for j in range(len(labels.outputs)) if not result.limits.blinding(j)
+        choice(result, j) for j in range(len(labels.outputs)) if not result.limits.common_cause(j)
     ]
     shown = {name.partition(",")[0] for name, (values, _) in rows.items() if values is not None}
     if "rate" in shown or not labels.inputs:

@@ -27,6 +27,9 @@ _FAINT, _ROUNDINGS, _FEW_LEVELS = 1e-4, 4, 10
 _VISIBLE = 100.0
 # The doubt that a prediction may have, for an input of the usual size.
 _TOLERATED = 0.2
+# A large gain, as of a resonance or of inputs that nearly cancel, may be in doubt by this share of
+# itself, up to so many times the usual limit.
+_SHARE_OF_GAIN, _MOST_DOUBT = 0.25, 3.0
 _BACKCAST_LAGS, _BLOCK = 8, 10_000
 
 
@@ -55,7 +58,7 @@ class Reference(NamedTuple):
         doubts = self._doubts(weights, np.r_[own, -2, -1] if alone else slice(None))
         return np.where(np.abs(angles) * self.lags[1] <= np.pi, doubts, np.inf)
 
-    def silent(self) -> np.ndarray:
+    def undetermined(self) -> np.ndarray:
         """For each input, whether its gain is in doubt."""
         return np.array([self.of_response(i, np.zeros(1))[0] > 1 for i in range(len(self.centre))])
 
@@ -91,6 +94,8 @@ def reference(records: Records, draws: OutputDraws, rest: np.ndarray | None) -> 
     centred = u - u.mean(axis=0)
     ahead = centred[:1] if rest is None else rest - u.mean(axis=0)
     spread = np.vstack([ahead, np.cumsum(centred, axis=0) if summed else centred]).std(axis=0)
+    gains = np.median(np.abs(draws.stable_gain()), axis=0) * spread / np.nanstd(y)
+    spread /= 1 if summed else np.clip(_SHARE_OF_GAIN * gains, 1, _MOST_DOUBT)
     model = Reference(u.mean(axis=0), spread, lags, np.array(summed), np.zeros((0, 0)))
     blocks = (
         block

@@ -34,7 +34,7 @@ class Withheld(Limits):
             if any(causes) and (model is None or not model.predicts(u, first)):
                 raise ValueError(f"The response to this input is not determined. {max(causes)}")
 
-    def blinding(self, output: int) -> str:
+    def common_cause(self, output: int) -> str:
         """The cause, if no input's effect on this output is known over any band of frequencies."""
         causes, model = self.causes[output], self.references[output]
         if not all(causes) or (model and any(_has_band(model, i) for i in range(len(causes)))):
@@ -42,7 +42,7 @@ class Withheld(Limits):
         return max(causes, default="")
 
     def check_models(self) -> None:
-        if cause := max(map(self.blinding, range(len(self.causes)))):
+        if cause := max(map(self.common_cause, range(len(self.causes)))):
             raise ValueError(f"The models are not determined. {cause}")
 
 
@@ -51,14 +51,14 @@ def _has_band(model: Reference, input: int) -> bool:
     return bool(np.mean(model.of_response(input, angles) <= 1) > _NARROW)
 
 
-def silences(model: Reference, labels: Labels, output: int) -> list[Finding | None]:
+def undetermined_gains(model: Reference, labels: Labels, output: int) -> list[Finding | None]:
     """For each input, why the record is silent on its gain; ``None`` where it is not."""
     found: list[Finding | None] = []
     steady = np.zeros(1)
-    for i, silent in enumerate(model.silent().tolist()):
+    for i, unknown in enumerate(model.undetermined().tolist()):
         name = labels.input(i)
         subject = f"The gain from {name} to {labels.output(output)} is not determined"
-        if not silent:
+        if not unknown:
             found.append(None)
         elif model.of_response(i, steady, alone=True) <= 1:
             text = (
