@@ -63,6 +63,8 @@ class Family:
     """Whether the table's weight per pair applies. A ``pole_prior`` overrides it."""
     deviations: bool = False
     """Whether the signals may be deviations from a point of rest, with little or no offset."""
+    collinear: bool = False
+    """Whether the inputs nearly move together, so that none may be presumed weak."""
 
     @property
     def prior(self) -> Prior:
@@ -184,7 +186,8 @@ class Family:
             ("size",): self._switch("size", bool(self.delays)),
             ("scale",): self._switch("scale", True),
         }
-        weak = self._switch("weak input", None if len(self.delays) > 1 else False)
+        sparse = len(self.delays) > 1 and not self.collinear
+        weak = self._switch("weak input", None if sparse else False)
         groups |= {(name,): weak for name in self.each_input("weak")}
         for i, allowed in enumerate(self.delays):
             absent = prior["P(no delay)"] if allowed is None else 1 / len(allowed)

@@ -12,7 +12,7 @@ from lti_core._lab.checks.sensor import clipped_rows, interpolated_rows, stale_r
 _OUTLYING, _MOST_ROUNDS = 5.7, 20
 # An output with no more levels than this may well sit at its extremes.
 _FEW_LEVELS = 10
-_RARE = 0.02
+_RARE, _FEW_SPIKES = 0.02, 5
 _BEND = [-0.5, 1, -0.5]
 
 
@@ -48,7 +48,11 @@ def suspects(y: np.ndarray) -> np.ndarray:
     usual = np.quantile(bends[seen], 0.7)
     found = spikes > max(8 * usual, 0.3 * (high - low))
     # Beside a large response, a spike may be small and yet pass for the response to a lone step.
-    if np.mean(small := spikes > 5 * usual) < _RARE:
+    # A slope sets a spike's neighbours and the record's ends off their medians too.
+    level = y.copy()
+    level[seen] -= np.cumsum(np.r_[0, ndimage.median_filter(np.diff(y[seen]), 7)])
+    small = np.minimum(spikes, _from_neighbours(level)[0]) > 5 * usual
+    if small.sum() <= max(_RARE * len(y), _FEW_SPIKES):
         found |= small
     far = y[(y < low - 5 * (high - low)) | (y > high + 5 * (high - low))]
     levels, repeats = np.unique(far, return_counts=True)

@@ -44,6 +44,8 @@ _PILOT_SHARE = 0.5
 _CENTRED, _REMOTE = 1e-3, 3.0
 # The usual delay window, in samples and as a share of the record; an input with few moves has none.
 _WINDOW, _WINDOW_SHARE, _ARX_LAGS, _FEW_MOVES = 30, 0.02, 4, 50
+# The least eigenvalue of the inputs' correlations; for two inputs, a correlation of 0.9.
+_COLLINEAR = 0.1
 # A band is empty if it is this share of all frequencies, with less than this share of the peak.
 _WIDE, _FAINT, _SEGMENT = 0.1, 1e-6, 64
 # The noise floor over the errors' size.
@@ -157,7 +159,9 @@ def prepare(
 
     clock.say("searching")
     deviations = automatic and may_be_deviations(records)
-    family = replace(family, deviations=deviations, windows=delay_windows(records))
+    family = replace(
+        family, deviations=deviations, windows=delay_windows(records), collinear=collinear(records)
+    )
     suspected = [suspects(y) & automatic for _, y in records]
     pilot = _first_fit(FixedModel(family, records, rest, suspected, suspected), fit)
     pilot = _with_outliers(_without_false_feedthrough(pilot, fit), set_aside=automatic)
@@ -184,6 +188,17 @@ def may_be_deviations(records: Records) -> bool:
             return False
     both = np.column_stack([u, y])
     return bool((np.abs(np.nanmean(both, axis=0)) < _REMOTE * np.nanstd(both, axis=0)).all())
+
+
+def collinear(records: Records) -> bool:
+    """Whether some inputs nearly move together.
+
+    A prior that expects weak inputs would then give their joint effect to one of them.
+    """
+    u = np.concatenate([u for u, _ in records])
+    return u.shape[1] > 1 and bool(
+        np.linalg.eigvalsh(np.nan_to_num(np.corrcoef(u.T)))[0] < _COLLINEAR
+    )
 
 
 def delay_windows(records: Records) -> list[int] | None:

@@ -19,3 +19,9 @@ def test_the_first_row_is_judged_though_the_likeliest_draw_has_a_delay(error, ex
     y[0] += error
     assert suspects(y)[0]
     assert np.flatnonzero(confirmed_outliers(draws, simulated, y, suspects(y))).tolist() == expected
+
+
+def test_small_spikes_on_a_steep_slope_are_suspects_and_their_neighbours_are_not():
+    y = np.exp(np.arange(200) / 40) + 0.02 * np.random.default_rng(0).normal(size=200)
+    y[[50, 120, 180]] += [2, -2, 6]
+    assert np.flatnonzero(suspects(y)).tolist() == [50, 120, 180]

@@ -10,6 +10,8 @@ from plants import lag, loop, one_step, stepped
 from scipy import signal
 
 import lti_core as lti
+from lti_core._lab.averaging.family import Family
+from lti_core._lab.averaging.pilot import collinear
 from lti_core._lab.averaging.results.reference import Reference, backcast
 from lti_core._lab.checks.sensor import interpolated_rows, stale_rows
 
@@ -180,3 +182,12 @@ def test_exact_data_are_neither_held_nor_interpolated():
         records = [(u[:, None], y[:, None])]
         assert not stale_rows(records, 0)[0].any()
         assert not stale_rows(records, 0, interpolated_rows)[0].any()
+
+
+def test_inputs_that_nearly_move_together_are_not_presumed_weak():
+    u, other, noise = np.random.default_rng(0).normal(size=(3, 200))
+    for share, expected in ((0.1, 0), (3, 0.4)):
+        inputs = np.c_[u, u + share * other]
+        family = Family(200, [None] * 2, [1], [0], [0], collinear=collinear([(inputs, noise)]))
+        counts, _ = family.draw(2000, np.random.default_rng(1))
+        assert counts[:, family.index("weak 0")].mean() == pytest.approx(expected, abs=0.04)
