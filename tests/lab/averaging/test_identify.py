@@ -349,7 +349,7 @@ def test_the_residuals_of_a_few_stray_draws_raise_no_alarm_but_those_of_all_do(l
             records=result.records,
             set_aside=result.set_aside,
             clipped=[np.zeros_like(mask) for mask in result.set_aside],
-            runs=[SimpleNamespace(noise_floor=0.0)],
+            runs=[SimpleNamespace(model=SimpleNamespace(noise_floor=0.0))],
         )
         return _residuals(replace(result, outputs=(spoilt,)), outcome, 0)[0].findings("")
 
