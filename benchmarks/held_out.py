@@ -1,6 +1,6 @@
 """`identify` beside N4SID and Box–Jenkins prediction error, on held-out rows of measured records.
 
-Run `python -m benchmarks.held_out FOLDER`; it takes about two hours. The records are other
+Run `python -m benchmarks.held_out FOLDER`; it takes about an hour. The records are other
 people's, so they are not shipped: the book says where each can be had. Records that are in the
 stored table are passed over, so delete it to begin again.
 """
@@ -51,9 +51,9 @@ def score(simulated: np.ndarray, y: np.ndarray) -> float:
     return round(float(100 * (1 - np.linalg.norm(y - simulated) / np.linalg.norm(y - y.mean()))), 1)
 
 
-def identified(u: np.ndarray, y: np.ndarray, rows: int, seed: int) -> dict[str, Any]:
+def identified(u: np.ndarray, y: np.ndarray, rows: int) -> dict[str, Any]:
     """One run of ``identify``, and its scores on each output."""
-    options: Any = {"seed": seed, "max_seconds": _SECONDS, "progress": False}
+    options: Any = {"max_seconds": _SECONDS, "progress": False}
     with warnings.catch_warnings(action="ignore", category=lti.FitWarning):
         elapsed, result = seconds(lambda: lti.identify(u[:rows], y[:rows], **options))
     paths = result.forecast(u[:rows], y[:rows], u[rows:])
@@ -87,7 +87,7 @@ def compare(u: np.ndarray, y: np.ndarray, rows: int) -> dict[str, Any]:
     return {
         "rows": rows,
         "rivals": [rivals(u, y, rows, run) for run in range(_RUNS)],
-        "runs": [identified(u, y, rows, seed) for seed in range(_RUNS)],
+        "run": identified(u, y, rows),
     }
 
 

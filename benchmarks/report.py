@@ -143,45 +143,43 @@ def _identify() -> str:
 
 def _held_out() -> str:
     stored, scores, times = json.loads((RESULTS / "held_out.json").read_text()), [], []
-    outputs: list[tuple[list[dict[str, float]], float]] = []
+    outputs: list[tuple[dict[str, float], float]] = []
 
-    def spread(values: list[float], digits: int) -> str:
-        middle, low, high = (f"{pick(values):.{digits}f}" for pick in (median, min, max))
+    def spread(values: list[float]) -> str:
+        middle, low, high = (f"{pick(values):.1f}" for pick in (median, min, max))
         span = f"({low} to {high})".replace(" ", "\N{NO-BREAK SPACE}")
         return middle if low == high else f"{middle} {span}"
 
     for name, found in stored["records"].items():
-        runs = found["runs"]
-        for j, baselines in enumerate(zip(*found["rivals"], strict=True)):
-            own = [run["outputs"][j] for run in runs]
-            others = [[run[key] for run in baselines] for key in ("N4SID", "Box–Jenkins")]
+        run = found["run"]
+        for j, (own, *baselines) in enumerate(zip(run["outputs"], *found["rivals"], strict=True)):
+            others = [[rival[key] for rival in baselines] for key in ("N4SID", "Box–Jenkins")]
             outputs.append((own, max(map(median, others))))
-            label = name + f", output {j}" * (len(runs[0]["outputs"]) > 1)
-            ours = [spread([seed[key] for seed in own], 1) for key in ("mean", "median")]
-            theirs = [spread(values, 1) for values in others]
-            scores.append([label, *ours, *theirs, median(seed["covered"] for seed in own)])
-        warned = sum(bool(run["problems"]) for run in runs)
-        times.append([name, f"{found['rows']:,}", spread([r["seconds"] for r in runs], 0), warned])
+            label = name + f", output {j}" * (len(run["outputs"]) > 1)
+            ours = [f"{own[key]:.1f}" for key in ("mean", "median")]
+            scores.append([label, *ours, *map(spread, others), own["covered"]])
+        verdict = "warns" if run["problems"] else "no problem"
+        times.append([name, f"{found['rows']:,}", run["seconds"], verdict])
 
     def standing(key: str) -> list[str]:
-        leads = [[round(seed[key] - best, 1) for seed in own] for own, best in outputs]
-        columns = [*zip(*leads, strict=True), [median(row) for row in leads]]
-        return [f"{sum(gap >= -1 for gap in gaps)} ({median(gaps):+.1f})" for gaps in columns]
+        leads = [round(own[key] - best, 1) for own, best in outputs]
+        return [f"{sum(lead >= -1 for lead in leads)} of {len(leads)}", f"{median(leads):+.1f}"]
 
-    kinds = {"mean": "mean", "median": "median", "from_rest": "from rest"}
-    seeds = [f"Seed {seed}" for seed in range(len(outputs[0][0]))]
+    kinds = {
+        "mean": "forecast, mean",
+        "median": "forecast, median",
+        "from_rest": "`simulate`, mean",
+    }
     standings = [[label, *standing(key)] for key, label in kinds.items()]
-    covered = [seed["covered"] for own, _ in outputs for seed in own]
+    covered = [own["covered"] for own, _ in outputs]
     return (
         f"{_table(['Record', 'Mean', 'Median', 'N4SID', 'Box–Jenkins', 'Covered, %'], scores)}\n"
         f"The 90 % forecast intervals cover {mean(covered):.0f} % of the held-out samples on "
-        f"average, and {min(covered):.0f} % at worst.\n\nThe next table counts the outputs, of "
-        f"{len(outputs)}, on which `identify` is ahead of the better baseline or within one point "
-        "of it. Its median lead over the outputs is in brackets. The last column uses each "
-        "output's median score over the seeds.\n\n"
-        f"{_table(['Simulation', *seeds, 'All seeds'], standings)}\n"
-        f"The runs of `identify` took these times on {stored['machine']}.\n\n"
-        f"{_table(['Record', 'Samples fitted', 'Seconds', 'Runs that warn'], times)}"
+        f"average, and {min(covered):.0f} % at worst.\n\nThe next table counts the outputs on "
+        "which `identify` is ahead of the better baseline, or within one point of it.\n\n"
+        f"{_table(['Simulation', 'Ahead or close', 'Median lead'], standings)}\n"
+        f"The runs of `identify` took these times on one core ({stored['machine']}).\n\n"
+        f"{_table(['Record', 'Samples fitted', 'Seconds', 'Verdict'], times)}"
     )
 
 
@@ -201,7 +199,7 @@ def _bank() -> str:
     return (
         f"{_table(header, rows)}\n"
         f"The 90 % interval covered the gain on {total['covered']} of the {shown} records on which "
-        f"it was given. {total['unconverged'] or 'No'} runs reached the time limit.\n"
+        f"it was given. Runs that reached the time limit on one core: {total['unconverged']}.\n"
     )
 
 

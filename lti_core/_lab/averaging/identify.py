@@ -23,6 +23,7 @@ from lti_core._lab.averaging.results.findings import identification, single_mode
 from lti_core._lab.averaging.results.identification import Identification
 from lti_core._lab.averaging.results.outcome import Outcome
 from lti_core._lab.averaging.sampling import sample_output
+from lti_core._lab.averaging.search import search
 from lti_core._lab.averaging.values import MOST_INPUTS, MOST_NOISE_POLES, MOST_POLES
 from lti_core._lab.screening import as_rest_input, labels_of, unpacked
 from lti_core._posterior.overview import Labels
@@ -66,7 +67,7 @@ def identify(
             list of them, and leave out ``y`` and ``dt``.
         y: The output, likewise. NaN is a missing value.
         dt: The sampling interval; by default 1, or the record's.
-        seed: An integer or a JAX key.
+        seed: An integer or a JAX key. It changes the searches and the draws, but not the posterior.
         orders: The numbers of poles to consider, an integrator included; by default 0 to 10.
         delays: The delays to consider for each input, in samples, which may be fractions. By
             default any, up to half the longest record. Among several inputs, a delay longer than
@@ -258,9 +259,14 @@ def run(
     rng, seconds = arguments.as_generator(seed), as_budget(max_seconds, records, 0, plain=False)
     aside, clipped = ([np.zeros(y.shape, bool) for _, y in records] for _ in range(2))
     runs, centres, outputs = [], [], len(labels.outputs)
+    # The pilot always has the default seed, so that the posterior depends on the record alone.
+    usual = arguments.as_generator(0)
+    reseeded = rng.bit_generator.state != usual.bit_generator.state
     warn_once_if_slow()
     with Clock(seconds, progress) as clock, np.errstate(all="ignore"):
-        for j, own in enumerate(rng.spawn(outputs)):
+        for j, (own, pilots) in enumerate(
+            zip(rng.spawn(outputs), usual.spawn(outputs), strict=True)
+        ):
             if automatic:
                 for k, (held, limited) in enumerate(sensor_faults(records, j)):
                     aside[k][:, j], clipped[k][:, j] = held | limited, limited
@@ -269,9 +275,12 @@ def run(
             # Outputs differ in difficulty, so each later one is only sure of half an even share.
             deadline = 1 - (1 - clock.spent) * (outputs - j - 1) / (outputs - j) / 2
             model, groups, _ = prepare(
-                family, single, rest, own, clock, deadline, automatic, open_noise
+                family, single, rest, pilots, clock, deadline, automatic, open_noise
             )
-            runs.append(sample_output(model, model.sampler(own, clock, deadline), groups, counts))
+            sampler = model.sampler(own if reseeded else pilots, clock, deadline)
+            if reseeded:  # Another seed should be another test of the searches too.
+                groups = search(sampler.within(0.5))
+            runs.append(sample_output(model, sampler, groups, counts))
             centres.append(model.scaling.u_level)
             if automatic:
                 for mask, outliers in zip(aside, model.outliers, strict=True):

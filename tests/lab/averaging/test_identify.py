@@ -2,6 +2,7 @@
 
 import itertools
 import re
+import sys
 import warnings
 from dataclasses import replace
 from types import SimpleNamespace
@@ -459,3 +460,13 @@ def test_fit_takes_a_free_decay():
     assert_allclose(ahead, (25 * np.exp(-TIME / 300) * np.cos(0.3 * TIME))[380:], atol=0.7)
     with pytest.raises(ValueError, match="no input"):
         posterior.to_scipy(0)
+
+
+def test_the_seed_changes_the_draws_but_not_the_model_that_is_sampled(monkeypatch):
+    module, fixed = sys.modules[lti.identify.__module__], []
+    prepare = module.prepare
+    monkeypatch.setattr(module, "prepare", lambda *a: fixed.append(prepare(*a)) or fixed[-1])
+    u, y = stepped(tau=3, hold=20, noise=0.05)
+    one, other = (identify(u, y, seed=seed, **NARROW) for seed in (0, 1))
+    assert np.array_equal(fixed[0].draws.B, fixed[1].draws.B)
+    assert not np.array_equal(one.dc_gain(), other.dc_gain())
