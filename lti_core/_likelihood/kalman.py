@@ -110,10 +110,8 @@ def sample_states(system: StateSpace, u: Any, y: Any, count: int = 1, seed: Seed
     A simulated path is corrected by the smoothed gap between its output and ``y``.
     """
     check_system(system)
-    count, rows = (
-        arguments.as_count("count", count),
-        len(arguments.as_signal("u", u, system.inputs)),
-    )
+    count = arguments.as_count("count", count)
+    rows = len(arguments.as_signal("u", u, system.inputs))
     arguments.check_memory(f"Drawing {count:,} paths", count * rows * system.order, "Lower count.")
     keys = jax.random.split(arguments.as_key(seed), count)
     return _checked(_sample_states, system, u, y, keys)

@@ -154,12 +154,10 @@ class Result(Printable):
         if arguments.is_record(u):
             return self._as_record(u, None)[0]
         if self.labels.inputs or np.ndim(u):
-            return arguments.by_name(
-                name, u, arguments.as_signal(name, u, len(self.input_level)), self.labels.inputs
-            )
-        return np.zeros(
-            (arguments.as_count(f"With no input, {name} is a number of samples, and", u), 0)
-        )
+            signal = arguments.as_signal(name, u, len(self.input_level))
+            return arguments.by_name(name, u, signal, self.labels.inputs)
+        rows = arguments.as_count(f"With no input, {name} is a number of samples, and", u)
+        return np.zeros((rows, 0))
 
     def _as_record(self, u: Any, y: Any) -> tuple[np.ndarray, np.ndarray]:
         """Signals or a ``Record``, with named columns in the order of the fitted ones."""
@@ -172,10 +170,8 @@ class Result(Printable):
         inputs, outputs = self.labels[:2]
         if u is None and not inputs:
             u = np.zeros((len(arguments.as_signal("y", y, len(outputs), allow_missing=True)), 0))
-        signals = arguments.as_record(u, y, len(inputs), len(outputs))
-        return arguments.by_name("u", u, signals[0], inputs), arguments.by_name(
-            "y", y, signals[1], outputs
-        )
+        own_u, own_y = arguments.as_record(u, y, len(inputs), len(outputs))
+        return arguments.by_name("u", u, own_u, inputs), arguments.by_name("y", y, own_y, outputs)
 
     def _check_room(self, numbers: int) -> None:
         arguments.check_memory(
@@ -202,13 +198,11 @@ class Result(Printable):
 
     def _check_determined(self, *path: int) -> None:
         """Raise a ``ValueError`` unless the path ``(output, input)`` is; by default, every path."""
-        for j, i in (
-            [path] if path else np.ndindex(len(self.labels.outputs), len(self.labels.inputs))
-        ):
+        every = np.ndindex(len(self.labels.outputs), len(self.labels.inputs))
+        for j, i in [path] if path else every:
             if cause := self.limits.cause(j, i):
-                raise ValueError(
-                    cause if "not determined" in cause else f"The plant is not determined. {cause}"
-                )
+                opening = "" if "not determined" in cause else "The plant is not determined. "
+                raise ValueError(opening + cause)
 
     def _is_driven(self, output: int) -> bool:
         """Whether the inputs together are known to have an effect, even if no single one is."""

@@ -127,9 +127,8 @@ def _mixing_problem(sampling: Sampling, remedy: str) -> str | None:
     figures = f"R-hat is {r_hat:.3f}, and {total} draws are worth {bulk_ess:.0f} independent ones"
     if sampling.stopped_after is not None:
         return (
-            f"{_IN_DOUBT if mixed else _NOT_CONVERGED}: the sampler stopped "
-            f"at its budget of {sampling.stopped_after:g} seconds. {figures}. {remedy} a larger "
-            "max_seconds."
+            f"{_IN_DOUBT if mixed else _NOT_CONVERGED}: the sampler needed more than its budget of "
+            f"{sampling.stopped_after:g} seconds. {figures}. {remedy} a larger max_seconds."
         )
     if r_hat > limit or bulk_ess < ample:
         advice = f"{remedy} more warmup and more draws."

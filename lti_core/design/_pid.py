@@ -14,7 +14,7 @@ from lti_core._posterior.posterior import Posterior
 from lti_core._posterior.result import Result, check_result
 from lti_core._posterior.verdict import Diagnostics, FitWarning
 from lti_core.design import _pid_nyquist as nyquist
-from lti_core.design._pid_nyquist import FILTER, tuner
+from lti_core.design._pid_nyquist import FILTER, Curves, tuner
 
 _MOST_DRAWS = 4000
 # The shares of the avoidable risk that the tuning may spend, in turn, until the check is passed.
@@ -145,15 +145,8 @@ def pid(
     if verdict._unconverged and (not isinstance(result, Posterior) or result.chosen):
         raise ValueError(f"No risk can be stated from these draws. {verdict._unconverged[0]}")
     curves = nyquist.curves(result._thinned(2 * _MOST_DRAWS)._plants(output), input)
-    # The halves share no chain, or for identify no group of chains, unless their number is odd.
-    first = np.arange(len(curves.sign)) < len(curves.sign) // 2
-    possible = (curves.sign == sign) | (sign is None)
-    tuning, kept_back = curves.take(first & possible), curves.take(~first & possible)
-    if min(len(tuning.sign), len(kept_back.sign)) < first.sum() / 10:
-        raise ValueError(
-            f"The record contradicts sign={sign}: only {possible.mean():.1%} of the draws agree."
-        )
-    worth = len(kept_back.sign) * min(1, verdict.ess / len(first))
+    tuning, kept_back = _halves(curves, sign)
+    worth = len(kept_back.sign) * min(1, verdict.ess / len(curves.sign))
     if not worth * risk >= 2:
         raise ValueError(
             f"A risk of {risk:g} is too small to check: that takes {2 / risk:,.0f} independent "
@@ -188,15 +181,35 @@ def pid(
                 _labels=result.labels.path(output, input),
                 _diagnostics=verdict,
             )
-    doubt = 1 - max(np.mean(curves.sign[possible] > 0), np.mean(curves.sign[possible] < 0))
-    if doubt > risk / 2:
+    raise _no_controller(np.r_[tuning.sign, kept_back.sign], risk, sensitivity, derivative)
+
+
+def _halves(curves: Curves, sign: int | None) -> tuple[Curves, Curves]:
+    """The draws that tune and those that check, without any that contradict ``sign``."""
+    # The halves share no chain, or for identify no group of chains, unless their number is odd.
+    first = np.arange(len(curves.sign)) < len(curves.sign) // 2
+    possible = (curves.sign == sign) | (sign is None)
+    tuning, kept_back = curves.take(first & possible), curves.take(~first & possible)
+    if min(len(tuning.sign), len(kept_back.sign)) < first.sum() / 10:
         raise ValueError(
+            f"The record contradicts sign={sign}: only {possible.mean():.1%} of the draws agree."
+        )
+    return tuning, kept_back
+
+
+def _no_controller(
+    signs: np.ndarray, risk: float, sensitivity: float, derivative: bool
+) -> ValueError:
+    """The likeliest reason why no setting met the request."""
+    doubt = 1 - max(np.mean(signs > 0), np.mean(signs < 0))
+    if doubt > risk / 2:
+        return ValueError(
             f"The sign of the gain is in doubt, so no controller was found for a risk of {risk:g}. "
             f"The gain is zero or of the rarer sign in {doubt:.2%} of the draws, and there any "
             "integral action is unstable. If you know the sign, pass sign=1 or sign=-1. If not, "
             "record a longer step, or accept a larger risk."
         )
-    raise ValueError(
+    return ValueError(
         f"No PI{'D' if derivative else ''} controller was found for a risk of {risk:g} with a "
         f"peak sensitivity of {sensitivity:g}. The draws may disagree too much, or the plant may "
         "be unstable or barely damped. Record more data, or loosen risk, sensitivity, derivative "

@@ -36,11 +36,8 @@ def completed(
 ) -> OutputDraws:
     """A draw of the weights for each model; the operating point is ``scaling.u_level``."""
     values = regression.family.values(*models)
-    drawn, noise, places = (
-        regression.complete(values, rng),
-        regression.noise(values),
-        regression.places,
-    )
+    drawn = regression.complete(values, rng)
+    noise, places = regression.noise(values), regression.places
     y_scale, gain = scaling.y_scale, scaling.y_scale / scaling.u_scale
     weights, unstable = drawn.weights, values["unstable order"]
     order, start = values["order"] + unstable, values["start"]

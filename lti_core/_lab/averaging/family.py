@@ -154,14 +154,11 @@ class Family:
         """The weight of an order is split evenly among its possible numbers of stable pairs."""
         shape = [self.kinds[name].most + 1 for name in PLANT_POLES]
         reals, pairs, integrator, growing, swinging = np.indices(shape)
-        unstable, (stable, runaway) = (
-            growing + 2 * swinging,
-            self._switch("unstable", self.unstable),
-        )
+        unstable = growing + 2 * swinging
+        stable, runaway = self._switch("unstable", self.unstable)
         plant = self.order_weights(reals + 2 * pairs + integrator + unstable)
-        plant *= np.select([unstable == 0, unstable <= 2], [stable, runaway]) / (
-            reals // 2 + pairs + 1
-        )
+        plant *= np.select([unstable == 0, unstable <= 2], [stable, runaway])
+        plant /= reals // 2 + pairs + 1
         plant *= self._switch("integrator", self.integrator)[integrator]
         if self.favours_pairs and self.pole_prior is None:
             plant *= self.prior["weight per pair"] ** pairs

@@ -23,7 +23,7 @@ from lti_core._lab.averaging.results.findings import identification, single_mode
 from lti_core._lab.averaging.results.identification import Identification
 from lti_core._lab.averaging.results.outcome import Outcome
 from lti_core._lab.averaging.sampling import sample_output
-from lti_core._lab.averaging.search import search
+from lti_core._lab.averaging.search import SEARCH_SHARE, search
 from lti_core._lab.averaging.values import MOST_INPUTS, MOST_NOISE_POLES, MOST_POLES
 from lti_core._lab.screening import as_rest_input, labels_of, unpacked
 from lti_core._posterior.overview import Labels
@@ -102,16 +102,12 @@ def identify(
     integrator = arguments.as_switch("integrator", integrator, optional=True)
     feedthrough = arguments.as_switch("feedthrough", feedthrough, optional=True)
     usual = prior_for(rows)
+    order, noise_order = usual["highest order"], usual["highest noise order"]
     family = Family(
         rows=rows,
         delays=[None if delays is None else _as_delays(delays, rows)] * d_u,
-        orders=_as_counts("orders", orders, usual["highest order"], MOST_POLES),
-        noise_orders=_as_counts(
-            "noise_orders",
-            noise_orders,
-            usual["highest noise order"],
-            MOST_NOISE_POLES,
-        ),
+        orders=_as_counts("orders", orders, order, MOST_POLES),
+        noise_orders=_as_counts("noise_orders", noise_orders, noise_order, MOST_NOISE_POLES),
         starts=open_starts(records) if rest is None else [AT_FIRST],
         integrator=integrator if d_u else bool(integrator),
         feedthrough=feedthrough if d_u else bool(feedthrough),
@@ -154,19 +150,15 @@ def _listed(name: str, given: Any) -> list[Any]:
 
 def _as_counts(name: str, given: Any, usual: int, most: int) -> list[int]:
     values = range(usual + 1) if given is None else _listed(name, given)
-    return sorted(
-        {arguments.as_count(f"Each of {name}", n, minimum=0, maximum=most) for n in values}
-    )
+    counts = {arguments.as_count(f"Each of {name}", n, minimum=0, maximum=most) for n in values}
+    return sorted(counts)
 
 
 def _as_delays(given: Any, rows: int) -> np.ndarray:
     delays = _listed("delays", given)
     for delay in delays:
-        if (
-            isinstance(delay, bool)
-            or not isinstance(delay, Real)
-            or not 0 <= float(delay) < rows - 1
-        ):
+        is_number = isinstance(delay, Real) and not isinstance(delay, bool)
+        if not is_number or not 0 <= float(delay) < rows - 1:
             raise ValueError(
                 f"Each of delays must be a number of samples, at least 0 and below {rows - 1} for "
                 f"this record, not {delay!r}."
@@ -279,7 +271,7 @@ def run(
             )
             sampler = model.sampler(own if reseeded else pilots, clock, deadline)
             if reseeded:  # Another seed should be another test of the searches too.
-                groups = search(sampler.within(0.5))
+                groups = search(sampler.within(SEARCH_SHARE))
             runs.append(sample_output(model, sampler, groups, counts))
             centres.append(model.scaling.u_level)
             if automatic:

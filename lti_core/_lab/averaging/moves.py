@@ -103,10 +103,8 @@ class Block:
         count, own = len(models.z), models.counts @ self._radix
         if self._structures is None:
             return *models, np.full(count, -np.inf)
-        (keys, structures, columns, chances, laws), rows = (
-            self._structures,
-            np.arange(count)[:, None],
-        )
+        keys, structures, columns, chances, laws = self._structures
+        rows = np.arange(count)[:, None]
         old = np.minimum(np.searchsorted(keys, own), len(keys) - 1)
         new = np.searchsorted(np.cumsum(chances[:-1]), rng.random(count))
         points, z = laws.draw(new, rng), models.z * ~self._inside
@@ -179,7 +177,7 @@ class BirthDeath:
         pairs = np.isin(self._edits, [*self.family.index("pair", "noise pair"), none]).all(axis=0)
         # To change nothing is always possible, even where no pair is.
         some._edits = np.column_stack([self._edits[:, pairs], [none, none]])
-        some._weights = np.append(self._weights[pairs] ** 0, 1e-9)
+        some._weights = np.append(np.ones(pairs.sum()), 1e-9)
         return some
 
     def _columns(self, kinds: np.ndarray, parts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -38,8 +38,6 @@ from lti_core._lab.checks import correlation
 from lti_core._lab.checks.feedback import feedback, may_be_fed_back
 from lti_core._posterior.overview import Labels
 
-# A pilot fit may take this share of the time that is left.
-_PILOT_SHARE = 0.5
 # In standard deviations: a mean this near to zero was subtracted, and one this far is a level.
 _CENTRED, _REMOTE = 1e-3, 3.0
 # The usual delay window, in samples and as a share of the record; an input with few moves has none.
@@ -152,7 +150,7 @@ def prepare(
     """
 
     def fit(model: FixedModel, begun: Sequence[Ensemble]) -> Pilot:
-        sampler = model.sampler(rng, clock, deadline).within(_PILOT_SHARE)
+        sampler = model.sampler(rng, clock, deadline).within(search.SEARCH_SHARE)
         groups = search.climbed(sampler, begun) if begun else search.search(sampler)
         best = max(groups, key=lambda group: group.height)
         return Pilot(model, groups, model.completed(best.take(slice(0, None, 4)).models, rng))

@@ -98,7 +98,7 @@ class _Run:
     def begun(cls, sampler: Sampler, chains: Ensemble, style: int) -> "_Run":
         """The first run approaches the order from above, and the second from below."""
         trail = search.pared(sampler, chains)
-        run = cls(sampler, sampler.evaluated(trail[-1 if style else 0].models), joined(trail), 2)
+        run = cls(sampler, sampler.evaluated(trail[0 if style else -1].models), joined(trail), 2)
         if sampler.family.stable_order(trail[-1].counts).mean() >= _MANY_POLES and sampler.has_time:
             run.search()
         return run

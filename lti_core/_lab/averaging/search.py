@@ -18,6 +18,8 @@ from lti_core._lab.averaging.regression import Regression
 from lti_core._samplers.ensemble.tempering import next_rise
 
 CHAINS = 128
+# The first searches may take this share of the time that is left.
+SEARCH_SHARE = 0.5
 _FIRST_DRAWS, _HINTED_SHARE, _KEPT_SHARE, _EASY_COORDINATES = 1024, 0.25, 0.4, 12
 # In log evidence: a gap that chance does not open, and a rise that it does not make.
 _FAR_BEHIND, RISING = 8.0, 1.0

@@ -86,7 +86,10 @@ class OneOutput:
             self._log_poles = partial(in_batches, on_cpu(jax.jit(self._log_poles)), size=256)
         polynomials = View(self._read_polynomials, self._locate_polynomials)
         unwalled = View(self._read_unwalled, self._locate_unwalled)
-        self.views = [polynomials, unwalled] if coloured else [unwalled] * bool(self._split)
+        if coloured:
+            self.views = [polynomials, unwalled]
+        else:
+            self.views = [unwalled] if self._split else []
 
     def filter(self, turns: np.ndarray) -> Filter:
         (A, C), c = normal_pairs.normal_pair(self.own_indices, turns), _polynomial(turns)
@@ -178,7 +181,7 @@ class SeveralOutputs:
         self.indices, self.own_indices, self.coloured = indices, own, coloured
         self.order, self.outputs = sum(indices), len(indices)
         self._turn_spread, self._gain_spread = turn_spread, gain_spread
-        self.views = [View(self._read_unwalled, self._locate_unwalled)] * coloured
+        self.views = [View(self._read_unwalled, self._locate_unwalled)] if coloured else []
 
     def filter(self, turns: np.ndarray) -> Filter:
         A, C = normal_pairs.normal_pair(self.own_indices, turns)
@@ -347,7 +350,8 @@ class Collapsed:
         dynamics = self.form.dynamics(filter, gain)
         log_likelihood = regression.integrate(predictor, gain, dynamics.basis, moments)[0]
         log_density = dynamics.log_prior + log_noise_prior + log_likelihood
-        watched = [dynamics.poles, *[dynamics.noise_gain] * coloured, noise, log_likelihood]
+        watched = [dynamics.poles, dynamics.noise_gain] if coloured else [dynamics.poles]
+        watched += [noise, log_likelihood]
         return Points(
             np.hstack([noise, flat(turns), flat(gain)]),
             np.where(np.isfinite(log_density), log_density, -np.inf),

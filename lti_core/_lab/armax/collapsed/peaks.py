@@ -68,7 +68,7 @@ class Climber:
         self._scale = np.sqrt(2 / self.rows)
         u, self._y = (self._scale * np.fft.rfft(s[: self.rows].T)[:, 1:] for s in (u, y))
         self._z = np.exp(2j * np.pi * np.arange(1, u.shape[1] + 1) / self.rows)
-        self._drives = np.vstack([self._scale * self._z, u, *[self._y] * coloured])
+        self._drives = np.vstack([self._scale * self._z, u, self._y if coloured else self._y[:0]])
         self._direct = u if feedthrough else u[:0]
 
     def search(

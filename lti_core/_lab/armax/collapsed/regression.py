@@ -106,7 +106,8 @@ class Regression:
     def _for_moments(self, u: np.ndarray, y: np.ndarray, complete: np.ndarray) -> Any:
         counted = ~np.isnan(y).all(axis=1, keepdims=True)
         drives = np.hstack([np.zeros((len(u), 1)), u, complete])
-        direct = np.hstack([u] * bool(self.spreads.D) + [np.ones((len(u), 1)), complete]) * counted
+        fed_through = u if self.spreads.D else u[:, :0]
+        direct = np.hstack([fed_through, np.ones((len(u), 1)), complete]) * counted
         return _on_device(drives, direct, counted[:, 0] * 1.0)
 
     def _for_filter(self, u: np.ndarray, y: np.ndarray) -> Any:

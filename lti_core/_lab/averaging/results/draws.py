@@ -115,13 +115,18 @@ class OutputDraws(NamedTuple):
         while len(rows) < stride:
             rows.append(rows[-1] @ self.A)
         views, leap, x = np.concatenate(rows, 1), np.linalg.matrix_power(self.A, stride), self.B
-        pieces = [0 * self.D[:, None], self.D[:, None]]
+        pieces = [self.D[:, None]]
         for _ in range(count // stride + 1):
             pieces.append(views @ x + self.rate[:, None])
             x = leap @ x
-        plain, (whole, late) = np.concatenate(pieces, axis=1), np.divmod(self.delay[:, None], 1)
-        lags = np.arange(count)[:, None] - whole.astype(int)
-        now, before = (np.take_along_axis(plain, np.maximum(lags + k, 0), axis=1) for k in (1, 0))
+        return self._delayed(np.concatenate(pieces, axis=1)[:, :count])
+
+    def _delayed(self, signals: np.ndarray) -> np.ndarray:
+        """``(draws, T, d_u)``: each draw's signals, which are 0 ahead, after its delays."""
+        whole, late = np.divmod(self.delay[:, None], 1)
+        times = np.arange(signals.shape[1])[:, None] - whole.astype(int)
+        padded = np.pad(signals, ((0, 0), (1, 0), (0, 0)))
+        now, before = (np.take_along_axis(padded, np.maximum(times + k, 0), 1) for k in (1, 0))
         return (1 - late) * now + late * before
 
     def simulate(self, v: np.ndarray, before: np.ndarray, causal: bool = False) -> np.ndarray:
@@ -153,10 +158,7 @@ class OutputDraws(NamedTuple):
 
     def _runaway(self, n: int, v: np.ndarray, causal: bool) -> np.ndarray:
         """The response of the first ``n`` states to each draw's own ``v``, which is 0 ahead."""
-        (whole, late), v = np.divmod(self.delay[:, None], 1), np.pad(v, ((0, 0), (1, 0), (0, 0)))
-        times = np.arange(v.shape[1] - 1)[:, None] - whole.astype(int)
-        now, last = (np.take_along_axis(v, np.maximum(times + k, 0), axis=1) for k in (1, 0))
-        A, drives = self.A[:, :n, :n], self.B[:, :n] @ ((1 - late) * now + late * last).mT
+        A, drives = self.A[:, :n, :n], self.B[:, :n] @ self._delayed(v).mT
         if causal:
             states = recursion(A, drives, 0 * drives[:, :, :1])
         else:

@@ -27,10 +27,9 @@ _REFERENCE = ("input",), ("input",), ("lag",), (), ("weight", "weight_2")
 
 
 def _realised(arrays: dict[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-    poles, order, unstable, remainder = map(
-        arrays.__getitem__, ("poles", "order", "unstable", "remainder")
-    )
-    return realised(poles, order, unstable, remainder, arrays["B"].shape[1] - remainder.max())[:2]
+    room = arrays["B"].shape[1] - arrays["remainder"].max()
+    poles, order, unstable = arrays["poles"], arrays["order"], arrays["unstable"]
+    return realised(poles, order, unstable, arrays["remainder"], room)[:2]
 
 
 def _stored(draws: OutputDraws) -> dict[str, Any]:
@@ -87,10 +86,8 @@ def write(result: "Identification", path: Any) -> None:
 
 def saved_fields(file: files.Contents) -> dict[str, Any]:
     """The arguments of ``Identification``."""
-    text, count = (
-        str(file.header.get("facts")),
-        sum(name.startswith("draws_") for name in file.arrays),
-    )
+    text = str(file.header.get("facts"))
+    count = sum(name.startswith("draws_") for name in file.arrays)
     names = [f"{kind}_{j}" for j in range(count) for kind in ("draws", "best")]
     file.check(VERSION, ["data", *names], text)
 
@@ -99,10 +96,8 @@ def saved_fields(file: files.Contents) -> dict[str, Any]:
 
     facts, data = json.loads(text), file.arrays["data"]
     draws, best = ([file.arrays[name] for name in names[k::2]] for k in range(2))
-    ends, candidates = (
-        np.flatnonzero(np.diff(data["record"])) + 1,
-        [own["candidates"] for own in draws],
-    )
+    ends = np.flatnonzero(np.diff(data["record"])) + 1
+    candidates = [own["candidates"] for own in draws]
     if file.header["format_version"] == 1:
         candidates = [
             np.insert(own, 1 + FEATURES.index("unstable"), 0, axis=1) for own in candidates

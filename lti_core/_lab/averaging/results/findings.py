@@ -80,19 +80,15 @@ def _withheld(outcome: Outcome, found: list[Finding]) -> tuple[Withheld, list[Fi
     inputs, outputs = map(len, outcome.labels[:2])
     if (fatal := _fatal(found)) or not inputs:
         return Withheld((tuple(fatal[:1] * inputs),) * outputs, (None,) * outputs), found
-    causes, models, unknown = [], [], list[Finding]()
-    for j, run in enumerate(outcome.runs):
-        own = (
-            undetermined_gains(run.model.reference, outcome.labels, j)
-            if run.model.reference
-            else [None] * inputs
-        )
+    models = tuple(run.model.reference for run in outcome.runs)
+    causes, unknown = [], list[Finding]()
+    for j, model in enumerate(models):
+        own = undetermined_gains(model, outcome.labels, j) if model else [None] * inputs
         causes.append(tuple(finding.text if finding else "" for finding in own))
-        models.append(run.model.reference)
         unknown += filter(None, own)
     # These rest on the very figures that are withheld.
     found = [own for own in found if not unknown or own.kind not in ("idle", "gain", "integrator")]
-    return Withheld(tuple(causes), tuple(models)), unknown + found
+    return Withheld(tuple(causes), models), unknown + found
 
 
 def _curves(curves: list[np.ndarray], result: Identification) -> list[Finding]:
@@ -122,11 +118,9 @@ def single_model(outcome: Outcome, chains: int, prior: PolePrior | None) -> Post
 def _sampling(outcome: Outcome) -> Sampling:
     """The worst of each figure among the outputs, each of which had two groups of chains."""
     r_hat, bulk_ess, tail_ess = zip(*(run.convergence.mixing for run in outcome.runs), strict=True)
-    stopped_after = (
-        None if all(run.convergence.reached for run in outcome.runs) else outcome.seconds
-    )
+    converged = all(run.convergence.reached for run in outcome.runs)
     worst, total = Mixing(max(r_hat), min(bulk_ess), min(tail_ess)), len(outcome.runs[0].draws.A)
-    return Sampling(worst, 2, total, stopped_after=stopped_after)
+    return Sampling(worst, 2, total, stopped_after=None if converged else outcome.seconds)
 
 
 def _residuals(result: Identification, outcome: Outcome, j: int) -> tuple[Residuals, OutputDraws]:
@@ -156,13 +150,13 @@ def _residuals(result: Identification, outcome: Outcome, j: int) -> tuple[Residu
 def _errors(
     result: Identification, outcome: Outcome, j: int, draw: OutputDraws
 ) -> list[np.ndarray]:
-    """For each record, what one draw's response leaves of the output."""
-    errors, rng = [], np.random.default_rng(0)
-    for (u, y), mask in zip(result.records, result.set_aside, strict=True):
+    """For each record, what one draw's response leaves of the samples that were fitted."""
+    model, errors, rng = outcome.runs[j].model, [], np.random.default_rng(0)
+    for u, y in model.used:
         v, before = (x - result.input_level for x in (u, result._ahead(draw, u)))
         # The draw describes the output with its floor, and would find the bare one too smooth.
-        floor = outcome.runs[j].model.noise_floor * rng.normal(size=len(y))
-        errors.append(np.where(mask, np.nan, y)[:, j] + floor - draw.simulate(v, before)[0])
+        floor = model.noise_floor * rng.normal(size=len(y))
+        errors.append(y + floor - draw.simulate(v, before)[0])
     return errors
 
 
