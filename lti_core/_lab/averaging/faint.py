@@ -30,7 +30,8 @@ def _of_slow(
     some: OutputDraws, prior: Prior, time: int, u_scale: np.ndarray, integrator: bool
 ) -> np.ndarray:
     settled = prior["settled share"]
-    pulses = some._replace(delay=0 * some.delay).markov_parameters(time) * u_scale
+    some = some._replace(delay=0 * some.delay)
+    pulses = some.markov_parameters(time) * u_scale
     steps, gain = np.cumsum(pulses, axis=1), some.stable_gain() * u_scale
     # A step response that still moves may go on. One that does not should be near its end.
     early, late = steps[:, time // 3], np.ptp(steps[:, time // 3 :], axis=1)
@@ -41,12 +42,17 @@ def _of_slow(
     n = some.order.max()
     poles, vectors = np.linalg.eig(some.A[:, :n, :n])
     drives = np.sum(np.abs(np.linalg.pinv(vectors) @ some.B[:, :n] * u_scale) ** 2, axis=2)
-    energies = 2 * time * np.abs(some.C[:, None, :n] @ vectors)[:, 0] ** 2 * drives
-    ringing = energies / _power(pulses)[:, None] + (settled / np.abs(poles) ** time) ** 2
+    residues = np.abs(some.C[:, None, :n] @ vectors)[:, 0] ** 2 * drives
+    ringing = 2 * time * residues / _power(pulses)[:, None] + (settled / np.abs(poles) ** time) ** 2
     ringing = np.min(ringing, axis=1, where=(poles.imag != 0) & (np.abs(poles) < 1), initial=1)
     creeps = ((np.abs(poles) ** time > settled) & (np.abs(np.angle(poles)) * time < np.pi)).any(1)
     drifting = np.select([some.integrates, creeps], [ramp, creep], 1)
-    return np.fmin(drifting, 1) * np.fmin(ringing, 1)
+    # An unstable mode that the input hardly drives only shapes the noise. It has the energy of the
+    # stable mode that mirrors it.
+    mirrored = np.sum(residues / (np.abs(poles) ** 2 - 1), axis=1, where=np.abs(poles) > 1)
+    others = _power(some.without_unstable().markov_parameters(time) * u_scale)
+    growing = np.where(some.unstable, mirrored / others, 1)
+    return np.fmin(drifting, 1) * np.fmin(ringing, 1) * np.fmin(growing, 1)
 
 
 def _power(x: np.ndarray) -> np.ndarray:

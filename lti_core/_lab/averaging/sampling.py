@@ -21,16 +21,12 @@ from lti_core._lab.averaging.search import CHAINS, RISING, Ensemble, Sampler, jo
 
 # The first round's cycles of moves, their growth from round to round, and the states that count.
 _FIRST_CYCLES, _GROWTH, _LOOKS = 4, 1.5, 8
-# In standard errors: a fall in order, or a net gain or loss of any part, that shows a trend.
-_CLEAR_LOSS, _CLEAR_FLOW = 2.5, 3.0
+# In standard errors, a net gain or loss of some kind of part that shows a trend.
+_CLEAR_TREND = 2.5
 # Separate runs agree below this R-hat, and may take this share of the time to do so. Each searches
 # again if a round leaves more than this share of the gap between them.
 _APART, _SHARE_ALONE, _CLOSING = 1.05, 2 / 3, 0.6
-# The labels too must get below ``_APART``. They hardly move the response, and may take minutes to
-# agree better or to stop flowing, so only rounds of fewer than so many cycles wait for that.
-_PATIENT_CYCLES = 13
-_BINS, _PSEUDO_COUNT = 4, 0.25
-_ENOUGH_STATES, _MANY_POLES = 500, 4
+_ENOUGH_STATES = 500
 
 
 def sample_output(
@@ -69,7 +65,7 @@ class _Watched(NamedTuple):
     plant: np.ndarray
     """Each input's delay, gain and lag, and any rate of growth."""
     noise: np.ndarray
-    labels: np.ndarray
+    structure: np.ndarray
     """The orders, how the record began, and the evidence of the models."""
 
 
@@ -77,8 +73,6 @@ class _Round(NamedTuple):
     path: list[Ensemble]
     """The states after each third of a cycle of moves."""
     watched: _Watched
-    counts: np.ndarray
-    """Of each kind of part, at the times of ``watched``."""
 
 
 @dataclass
@@ -91,24 +85,23 @@ class _Run:
     sampler: Sampler
     chains: Ensemble
     guides: Ensemble
-    style: int
-    """That of its next search."""
+    white: bool
+    """Whether its last search began with white noise."""
 
     @classmethod
-    def begun(cls, sampler: Sampler, chains: Ensemble, style: int) -> "_Run":
-        """The first run approaches the order from above, and the second from below."""
+    def begun(cls, sampler: Sampler, chains: Ensemble, white: bool) -> "_Run":
+        """A run from white noise keeps its many poles, and the other begins with the fewest."""
         trail = search.pared(sampler, chains)
-        run = cls(sampler, sampler.evaluated(trail[0 if style else -1].models), joined(trail), 2)
-        if sampler.family.stable_order(trail[-1].counts).mean() >= _MANY_POLES and sampler.has_time:
-            run.search()
-        return run
+        return cls(
+            sampler, sampler.evaluated(trail[0 if white else -1].models), joined(trail), white
+        )
 
     def search(self) -> None:
         """Give some chains to a fresh search, unless one side fits far worse."""
-        fresh, self.style = search.found(self.sampler, self.style), self.style + 1
-        if not any(
-            own is fresh for own in search.contenders(self.sampler.family, [self.chains, fresh])
-        ):
+        self.white = not self.white
+        fresh = search.found(self.sampler, self.white)
+        ahead = search.contenders(self.sampler.family, [self.chains, fresh])
+        if not any(own is fresh for own in ahead):
             return
         # A short walk spreads its states, so that proposals can be fitted to them.
         moves, path = self.sampler.moves(fresh), [fresh]
@@ -132,23 +125,14 @@ class _Run:
             self.guides = self.chains = search.climb(sampler, self.chains)
         times = np.linspace(0, len(path) - 1, _LOOKS).round().astype(int)
         looked = joined([path[t] for t in times])
-        counts = looked.counts.reshape(_LOOKS, CHAINS, -1)
-        return _Round(path, _watched(sampler, looked, withheld), counts)
-
-    def prepare(self, last: _Round, stuck: bool) -> None:
-        ends = last.path[0], last.path[-1]
-        if self.chains is ends[1] and (_shedding(self.sampler.family, *ends) or _flowing(*ends)):
-            weights = stationary_weights(np.dstack([*last.watched, last.counts]))
-            self.chains = self.chains.take(resampled(weights, self.sampler.rng))
-        if stuck and self.sampler.has_time:
-            self.search()
+        return _Round(path, _watched(sampler, looked, withheld))
 
 
 def _watched(sampler: Sampler, states: Ensemble, withheld: np.ndarray) -> _Watched:
     values, regression = sampler.family.values(*states.models), sampler.regression
     drawn, jitter = regression.complete(values, sampler.rng), sampler.rng.random
     order = values["order"] + values["unstable order"] + (values["integrator"] > 0)
-    labels = np.column_stack([order, values["noise order"], values["start"] != UNKNOWN_STATE])
+    whole = np.column_stack([order, values["noise order"], values["start"] != UNKNOWN_STATE])
     delays = values["delay"][:, np.flatnonzero(~withheld)]
     # This near to 1, the response holds the gain and the lag if the plant settles. It passes
     # smoothly from a slow pole to an integrator and to slow growth, which no record tells apart.
@@ -158,7 +142,7 @@ def _watched(sampler: Sampler, states: Ensemble, withheld: np.ndarray) -> _Watch
     growth += 1e-9 * jitter(len(values))
     # Jittered, a whole number that seldom changes counts as well known, which it is.
     plant = [delays + jitter(delays.shape), slow.real, slow.imag, growth]
-    parts = plant, [drawn.sigma], [labels + jitter(labels.shape), states.log_evidence]
+    parts = plant, [drawn.sigma], [whole + jitter(whole.shape), states.log_evidence]
     return _Watched(*(np.column_stack(own).reshape(_LOOKS, CHAINS, -1) for own in parts))
 
 
@@ -166,32 +150,30 @@ def _in_rounds(
     sampler: Sampler, groups: Sequence[Ensemble], withheld: np.ndarray
 ) -> tuple[Ensemble, Convergence]:
     """The last round's states. The figures of ``withheld`` inputs need not converge."""
-    clock, family, cycles = sampler.clock, sampler.family, float(_FIRST_CYCLES)
+    clock, cycles = sampler.clock, float(_FIRST_CYCLES)
     alone, agreed, pooled, gap = sampler.within(_SHARE_ALONE), False, False, np.inf
-    runs = clock.map(_Run.begun, sampler.split(2), groups, range(2))
+    runs = clock.map(_Run.begun, sampler.split(2), groups, search.WHITE)
     while True:
         rounds = clock.map(_Run.round, runs, [int(cycles)] * 2, [withheld] * 2)
-        plant, noise, labels = map(np.stack, zip(*(own.watched for own in rounds), strict=True))
+        plant, noise, structure = map(np.stack, zip(*(own.watched for own in rounds), strict=True))
         figures = np.concatenate([plant, noise], axis=-1)
         # Runs find a noise's peaks in any order, so it counts here only in place of a plant.
         gap, earlier = agreement(figures if withheld.all() else plant).r_hat - 1, gap
         agreed |= not pooled and cycles > _FIRST_CYCLES and gap <= _APART - 1
-        mixing, of_labels = agreement(figures), agreement(labels)
-        first, last = (joined([own.path[t] for own in rounds]) for t in (0, -1))
-        mixed = (
-            mixing.suffices() and of_labels.r_hat <= _APART and not _shedding(family, first, last)
-        )
-        rough = not of_labels.suffices() or _flowing(first, last)
-        waits = cycles == _FIRST_CYCLES or (rough and cycles < _PATIENT_CYCLES)
-        if (mixed and not waits) or not sampler.has_time:
+        mixing, of_structure = agreement(figures), agreement(structure)
+        ends = (joined([own.path[t] for own in rounds]) for t in (0, -1))
+        # The structure hardly moves the response, and may take minutes to agree any better.
+        settled = of_structure.r_hat <= _APART and not _has_trend(sampler.family, *ends)
+        mixed = cycles > _FIRST_CYCLES and mixing.suffices() and settled
+        if mixed or not sampler.has_time:
             states = joined([state for own in rounds for state in own.path])
-            return states, Convergence(mixing, mixed and agreed, rough)
+            return states, Convergence(mixing, mixed and agreed, not of_structure.suffices())
         # Runs that never agree have not converged, but together they still give the better answer.
         pooled = agreed or not alone.has_time
-        stuck = not pooled and gap > _CLOSING * earlier and cycles >= 2 * _FIRST_CYCLES
-        clock.map(_Run.prepare, runs, rounds, [stuck] * 2)
         if pooled:
             _pool(runs)
+        elif gap > _CLOSING * earlier and cycles >= 2 * _FIRST_CYCLES:
+            clock.map(_Run.search, runs)
         cycles *= _GROWTH
 
 
@@ -203,16 +185,14 @@ def _pool(runs: Sequence[_Run]) -> None:
         run.guides, run.chains = guides, run.chains if len(ahead) > 1 else ahead[0]
 
 
-def _shedding(family: Family, before: Ensemble, after: Ensemble) -> bool:
-    """Whether poles are being lost faster than by chance."""
-    lost = family.stable_order(before.counts) - family.stable_order(after.counts)
-    return bool(lost.sum() > _CLEAR_LOSS * np.linalg.norm(lost))
+def _has_trend(family: Family, before: Ensemble, after: Ensemble) -> bool:
+    """Whether chains gain or lose poles, or any kind of part, faster than by chance.
 
-
-def _flowing(before: Ensemble, after: Ensemble) -> bool:
-    """Whether the share of some part is on the move. R-hat hardly sees that if both groups move."""
+    R-hat hardly sees that if both runs move together.
+    """
     gained = after.counts - before.counts
-    return bool((np.abs(gained.sum(axis=0)) > _CLEAR_FLOW * np.linalg.norm(gained, axis=0)).any())
+    gained = np.column_stack([gained, family.stable_order(gained)])
+    return bool((np.abs(gained.sum(axis=0)) > _CLEAR_TREND * np.linalg.norm(gained, axis=0)).any())
 
 
 def agreement(watched: np.ndarray) -> Mixing:
@@ -227,24 +207,6 @@ def agreement(watched: np.ndarray) -> Mixing:
     # From chains this short, the estimate for independent states exceeds their number.
     bulk, tail = (min(ess(chains).min(), len(chains) * times) for ess in (bulk_ess, tail_ess))
     return Mixing(float(r_hat(pooled).max()), float(bulk), float(tail))
-
-
-def stationary_weights(features: np.ndarray) -> np.ndarray:
-    """Weights on the last states of ``(time, chain, feature)``.
-
-    A search may end in a minor mode, which its chains leave only one by one. So states are binned
-    along the direction in which they drift. The weights take the bins to the stationary law of the
-    transitions seen between them.
-    """
-    scaled = (features - features.mean(axis=(0, 1))) / (features.std(axis=(0, 1)) + 1e-9)
-    scores = scaled @ (scaled[-1] - scaled[0]).mean(axis=0)
-    low, high = np.quantile(scores, [0.02, 0.98])
-    bins, lag = np.digitize(scores, np.linspace(low, high, _BINS + 1)[1:-1]), len(scores) // 2
-    # Equal pseudo-counts keep the present shares where no transition was seen.
-    moves = np.full((_BINS, _BINS), _PSEUDO_COUNT)
-    np.add.at(moves, (bins[:-lag], bins[lag:]), 1 / lag)
-    shares = np.linalg.matrix_power(moves / moves.sum(axis=1, keepdims=True), 2**16)[0]
-    return shares[bins[-1]] / np.bincount(bins[-1])[bins[-1]]
 
 
 def _thinned(states: Ensemble, count: int) -> Ensemble:

@@ -25,7 +25,8 @@ _FIRST_DRAWS, _HINTED_SHARE, _KEPT_SHARE, _EASY_COORDINATES = 1024, 0.25, 0.4, 1
 _FAR_BEHIND, RISING = 8.0, 1.0
 # The paring's factor on the weight of each pole, and the fall in mean order that prolongs it.
 _PARING_WEIGHT, _PARED, _PARING_SHARE = 1 / 6, 0.1, 0.25
-_FEW_POLES = 2
+# Of each of the two searches, whether it begins with white noise.
+WHITE = (False, True)
 
 
 class Ensemble(NamedTuple):
@@ -126,19 +127,22 @@ class Sampler:
 
 @dataclass(frozen=True)
 class _Bent(Family):
-    """A family whose prior a search has bent towards simple models."""
+    """A family whose prior a search has bent towards one kind of model."""
 
     least_noise: bool = False
-    most_poles: float = np.inf
+    ramps: bool = False
     pole_weight: float = 1.0
 
     def order_weights(self, order: np.ndarray) -> np.ndarray:
-        weights = super().order_weights(order) * self.pole_weight**order
-        return np.where(order <= self.most_poles, weights, 0)
+        return super().order_weights(order) * self.pole_weight**order
 
     def noise_weights(self, order: np.ndarray, walks: np.ndarray) -> np.ndarray:
         most = min(self.noise_orders) if self.least_noise else np.inf
         return np.where(order <= most, super().noise_weights(order, walks), 0)
+
+    def _switch(self, name: str, setting: bool | None = None) -> np.ndarray:
+        insists = self.ramps and name == "ramp" and setting is None
+        return super()._switch(name, True if insists else setting)
 
 
 def _bent(sampler: Sampler, **changes: Any) -> Sampler:
@@ -216,27 +220,22 @@ def climbed(sampler: Sampler, groups: Sequence[Ensemble]) -> list[Ensemble]:
     return sampler.clock.map(climb, sampler.split(len(groups)), groups)
 
 
-def found(sampler: Sampler, style: int) -> Ensemble:
-    """The end of a fresh search. Successive styles begin from different corners of the family.
+def found(sampler: Sampler, white: bool) -> Ensemble:
+    """The end of a fresh search, from one of two opposite corners of the family.
 
-    Unmodelled dynamics or coloured noise fit anything roughly, so under tempering they would crowd
-    out a sharp model that fits better. One style begins without the first, and one without either.
-    The third has few poles, for chains pass slowly between many poles and unmodelled dynamics.
+    A ``white`` one begins with no drift and the least noise, so that the plant explains all it can.
+    The other begins with a ramp, and may colour the noise. Neither has unmodelled dynamics, which
+    fit anything roughly, and under tempering would crowd out a sharp model that fits better.
     """
-    family = sampler.family
-    styles: list[dict[str, Any]] = [
-        {"unmodelled": False},
-        {"unmodelled": False, "least_noise": True, "drift": bool(family.drift)},
-    ]
-    # A caller's prior on the poles may rule out so few.
-    if _FEW_POLES in family.orders and family.unmodelled is None and not family.pole_prior:
-        styles.append({"unmodelled": True, "most_poles": _FEW_POLES})
-    return climb(sampler, _tempered(_bent(sampler, **styles[style % len(styles)])))
+    corner = (
+        {"least_noise": True, "drift": bool(sampler.family.drift)} if white else {"ramps": True}
+    )
+    return climb(sampler, _tempered(_bent(sampler, unmodelled=False, **corner)))
 
 
 def search(sampler: Sampler) -> list[Ensemble]:
     """Two groups of chains that share nothing."""
-    return sampler.clock.map(found, sampler.split(2), range(2))
+    return sampler.clock.map(found, sampler.split(2), WHITE)
 
 
 def pared(sampler: Sampler, chains: Ensemble) -> list[Ensemble]:

@@ -22,13 +22,13 @@ def weight(pole, residue, asked=False):
     own.D, own.delay, own.rate = np.zeros((1, 1)), np.zeros((1, 1)), np.full((1, 1), rate)
     own.poles, own.unstable = (
         np.array([[p, p.conjugate() * pair, 0.8, 0, 0]]),
-        np.array([abs(p) > 1]),
+        np.array([(1 + pair) * (abs(p) > 1)]),
     )
     with np.errstate(all="ignore"):
         return faint.weights(OutputDraws(**vars(own)), prior_for(600), np.ones(1), asked)[0]
 
 
-@pytest.mark.parametrize("pole", [1, 1.001, 0.9999, 0.9999 * np.exp(0.5j)])
+@pytest.mark.parametrize("pole", [1, 1.001, 0.9999, 0.9999 * np.exp(0.5j), 1.04 * np.exp(0.2j)])
 def test_a_slow_mode_counts_in_full_only_if_it_shows(pole):
     assert weight(pole, 3e-4) < 0.02 and weight(pole, 0.3) > 0.9
 

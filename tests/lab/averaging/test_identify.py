@@ -327,16 +327,27 @@ def test_a_run_that_is_cut_short_says_so():
     )
 
 
-def test_orders_that_hardly_agree_prolong_a_run_a_little_and_then_get_a_note(monkeypatch):
+def test_orders_that_hardly_agree_get_a_note(monkeypatch):
     def run(r_hat):
-        verdicts = itertools.cycle([Mixing(r_hat, 1e3, 1e3), Mixing(1, 1e3, 1e3)])
+        verdicts = itertools.cycle(Mixing(each, 1e3, 1e3) for each in (1, 1, r_hat))
         monkeypatch.setattr(sampling, "agreement", lambda _: next(verdicts))
-        monkeypatch.setattr(sampling, "_flowing", lambda *_: False)
-        return identify(*stepped(rows=60, hold=3, tau=3), **NARROW)
+        return identify(*stepped(rows=60, hold=3, tau=3), **NARROW).diagnostics
 
     calm, restless = run(1), run(1.03)
-    assert restless.evaluations > calm.evaluations and restless.diagnostics.ok
-    assert "as rough" in restless.diagnostics.notes[0] and not calm.diagnostics.notes
+    assert restless.ok and "as rough" in restless.notes[0] and not calm.notes
+
+
+def judged_residuals(result, ignored=0):
+    """As the verdict sees them, if the likelihood also ``ignored`` so many first samples."""
+    ((u, y),), (aside,) = result.records, result.set_aside
+    used = np.where(aside[:, 0] | (np.arange(len(y)) < ignored), np.nan, y[:, 0])
+    outcome = SimpleNamespace(
+        records=result.records,
+        set_aside=result.set_aside,
+        clipped=[np.zeros_like(aside)],
+        runs=[SimpleNamespace(model=SimpleNamespace(noise_floor=0.0, used=[(u, used)]))],
+    )
+    return _residuals(result, outcome, 0)[0]
 
 
 def test_the_residuals_of_a_few_stray_draws_raise_no_alarm_but_those_of_all_do(logged):
@@ -346,15 +357,14 @@ def test_the_residuals_of_a_few_stray_draws_raise_no_alarm_but_those_of_all_do(l
     def findings(share):
         stray = draws.log_likelihood >= np.quantile(draws.log_likelihood, 1 - share)
         spoilt = draws._replace(B=draws.B * (1 + 0.2 * stray[:, None, None]))
-        outcome = SimpleNamespace(
-            records=result.records,
-            set_aside=result.set_aside,
-            clipped=[np.zeros_like(mask) for mask in result.set_aside],
-            runs=[SimpleNamespace(model=SimpleNamespace(noise_floor=0.0))],
-        )
-        return _residuals(replace(result, outputs=(spoilt,)), outcome, 0)[0].findings("")
+        return judged_residuals(replace(result, outputs=(spoilt,))).findings("")
 
     assert not findings(0.005) and any(finding.serious for finding in findings(1))
+
+
+def test_samples_that_the_likelihood_ignored_are_not_judged(logged):
+    every, later = (judged_residuals(logged[1], ignored).errors[0] for ignored in (0, 110))
+    assert np.isfinite(every[100:110]).all() and np.isnan(later[:110]).all()
 
 
 def test_the_peak_of_the_response_to_a_pulse_is_no_outlier_but_a_later_spike_is():

@@ -1,13 +1,13 @@
-"""The search that tries a remainder in place of many poles, and the runs that follow."""
+"""The two searches, and the runs that follow."""
 
 import itertools
 
 import numpy as np
-import pytest
 from numpy.testing import assert_array_equal
 from plants import all_remainder
 from scipy import signal
 
+import lti_core as lti
 from lti_core._base.convergence import Mixing
 from lti_core._base.progress import Clock
 from lti_core._lab.averaging import sampling, search
@@ -21,43 +21,45 @@ ROWS = 400
 CHOICES = {"drift": False, "integrator": False, "feedthrough": False}
 
 
-def many_poles_and_their_rival(u, response, rng):
-    """The family, the better of two searches without a remainder, and the third search."""
-    y = response / response.std() + 0.05 * rng.normal(size=ROWS)
-    traces = [Trace(u[:, None], y, np.zeros((3, 1)))]
-    poles_only, family = (
-        Family(ROWS, [np.zeros(1)], range(9), [0], [AT_ZERO], unmodelled=remainder, **CHOICES)
-        for remainder in (False, None)
-    )
-    with Clock() as clock, np.errstate(all="ignore"):
-        sampler = Sampler(Regression(family, traces), hints(family, traces[0]), rng, clock, 1)
-        best = max(search.search(sampler.under(poles_only)), key=lambda group: group.height)
-        many = sampler.evaluated(best.models)
-        assert family.stable_order(many.counts).mean() > 5
-        return family, many, search.found(sampler, 2)
-
-
-@pytest.mark.parametrize("seed", range(2))
-def test_a_remainder_is_found_where_it_does_the_work_of_many_poles(seed):
-    rng = np.random.default_rng(seed)
+def test_a_remainder_is_found_where_it_does_the_work_of_many_poles():
+    rng = np.random.default_rng(0)
     u = rng.normal(size=ROWS)
-    family, many, lean = many_poles_and_their_rival(u, all_remainder(u, rng), rng)
-    assert family.stable_order(lean.counts).mean() < 2
-    assert np.median(lean.log_evidence) > np.median(many.log_evidence)
+    response = all_remainder(u, rng)
+    y = response / response.std() + 0.05 * rng.normal(size=ROWS)
+    options = {"delays": 0, "noise_orders": 0, "rest_input": 0, "progress": False}
+    (draws,) = lti.identify(u, y, **options, **CHOICES).outputs
+    assert draws.remainder.all() and draws.order.mean() < 2
 
 
-def scripted_runs(monkeypatch, gaps, others):
+def test_the_runs_begin_in_opposite_corners():
+    # Under a slow wave, a ramp and coloured noise can pass for poles of the plant.
+    rng = np.random.default_rng(0)
+    u = np.sin(np.arange(200) / 15)
+    noise = signal.lfilter([0.02], [1, -0.9], rng.normal(size=200))
+    traces = [Trace(u[:, None], signal.lfilter([0, 0.05], [1, -0.95], u) + noise, np.zeros((3, 1)))]
+    family = Family(200, [np.zeros(1)], range(9), range(3), [AT_ZERO])
+    with Clock() as clock, np.errstate(all="ignore"):
+        sampler = Sampler(Regression(family, traces), {}, rng, clock, 1)
+        groups = search.search(sampler)
+        runs = map(sampling._Run.begun, sampler.split(2), groups, search.WHITE)
+        few, many = (family.stable_order(run.chains.counts).mean() for run in runs)
+    with_ramp, without = (group.counts[:, family.index("ramp")].mean() for group in groups)
+    assert with_ramp > without + 0.2
+    assert many > few + 1
+
+
+def scripted_runs(monkeypatch, gaps, others, trending=0):
     """For each of the other run's starts: both runs' last states, and how they converged.
 
-    ``gaps`` gives, round by round, the R-hat of every quantity.
+    ``gaps`` gives, round by round, the R-hat of every quantity. So many rounds are ``trending``.
     """
     rng = np.random.default_rng(0)
     u, y = rng.normal(size=(2, 60))
     family = Family(60, [np.zeros(1)], range(3), [0], [AT_ZERO], **CHOICES)
     regression = Regression(family, [Trace(u[:, None], y, np.zeros((3, 1)))])
     verdicts = itertools.cycle(Mixing(gap, 1e3, 1e3) for gap in np.repeat(gaps, 3))
-    monkeypatch.setattr(sampling, "_shedding", lambda *_: False)
-    monkeypatch.setattr(sampling, "_flowing", lambda *_: False)
+    trends = iter([True] * trending)
+    monkeypatch.setattr(sampling, "_has_trend", lambda *_: next(trends, False))
     monkeypatch.setattr(sampling, "agreement", lambda _: next(verdicts))
     own = family.draw(CHAINS, rng)
     for _ in range(others):
@@ -86,6 +88,11 @@ def test_runs_that_agree_only_after_pooling_have_not_converged(monkeypatch):
     monkeypatch.setattr(sampling, "_SHARE_ALONE", 0)
     ((*_, convergence),) = scripted_runs(monkeypatch, [2, 2, 1], others=1)
     assert convergence.mixing.suffices() and not convergence.reached
+
+
+def test_runs_that_agree_go_on_while_they_drift_together(monkeypatch):
+    (calm,), (drifting,) = (scripted_runs(monkeypatch, [1], 1, trending) for trending in (0, 3))
+    assert len(drifting[0]) > 2 * len(calm[0]) and drifting[2].reached
 
 
 def test_a_broad_peak_in_the_noise_is_found_from_its_hint():

@@ -342,17 +342,6 @@ def test_a_callers_prior_replaces_ours():
         assert abs(np.mean(weights * value) - expected) < 4 * stats.sem(weights * value) < 0.1
 
 
-@pytest.mark.parametrize(("out", "back"), [(0.04, 0.005), (0.01, 0.03), (0, 0)])
-def test_flows_tell_the_shares_of_two_basins_before_the_chains_settle(out, back):
-    rng, states = np.random.default_rng(9), [np.repeat([[False], [True]], 3000, axis=1)]
-    for _ in range(7):
-        states.append(states[-1] ^ (rng.random((2, 3000)) < np.where(states[-1], out, back)))
-    minor = np.reshape(states, (8, -1))
-    features = minor[..., None] * [9, 0] + rng.normal(size=(*minor.shape, 2)) / 4
-    share = np.average(minor[-1], weights=sampling.stationary_weights(features))
-    assert share == pytest.approx(back / (out + back) if out else 0.5, abs=0.04)
-
-
 def test_searches_that_disagree_or_chains_that_stick_do_not_converge():
     watched = np.random.default_rng(7).normal(size=(2, 8, 128, 3))
     assert sampling.agreement(watched).suffices()
@@ -369,22 +358,14 @@ def test_chains_that_stick_in_a_tail_do_not_converge():
     assert not mixing.suffices()
 
 
-def test_a_loss_of_poles_is_told_from_their_coming_and_going():
+@pytest.mark.parametrize("kind", ["real", "unmodelled", "transient", "noise real"])
+def test_a_trend_in_any_part_is_told_from_its_coming_and_going(kind):
     rng = np.random.default_rng(11)
     one, other = (FAMILY.draw(256, rng) for _ in range(2))
-    fewer = Models(one.counts * (rng.random((256, 1)) < 0.9), one.z)
-    assert sampling._shedding(FAMILY, one, fewer)
-    assert not any(sampling._shedding(FAMILY, *pair) for pair in ((one, other), (fewer, one)))
-
-
-def test_a_flow_of_any_part_is_told_from_its_coming_and_going():
-    rng = np.random.default_rng(11)
-    one, other = (FAMILY.draw(256, rng) for _ in range(2))
-    assert not sampling._flowing(one, other)
-    for name in ("unmodelled", "transient", "noise real"):
-        fewer = Models(one.counts.copy(), one.z)
-        fewer.counts[:50, FAMILY.index(name)] = 0
-        assert sampling._flowing(one, fewer) and sampling._flowing(fewer, one)
+    assert not sampling._has_trend(FAMILY, one, other)
+    fewer = Models(one.counts.copy(), one.z)
+    fewer.counts[:30, FAMILY.index(kind)] = 0
+    assert sampling._has_trend(FAMILY, one, fewer) and sampling._has_trend(FAMILY, fewer, one)
 
 
 PREFILTER = np.array([1, -1.2, 0.7, -0.1])
