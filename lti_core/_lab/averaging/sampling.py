@@ -17,7 +17,8 @@ from lti_core._lab.averaging.family import Family
 from lti_core._lab.averaging.pilot import FixedModel
 from lti_core._lab.averaging.results.draws import FEATURES, UNKNOWN_STATE, OutputDraws
 from lti_core._lab.averaging.results.outcome import Convergence, OutputRun
-from lti_core._lab.averaging.search import CHAINS, RISING, Ensemble, Sampler, joined, resampled
+from lti_core._lab.averaging.search import CHAINS, RISING, Ensemble, Sampler, joined
+from lti_core._samplers.ensemble.tempering import resampled
 
 # The first round's cycles of moves, their growth from round to round, and the states that count.
 _FIRST_CYCLES, _GROWTH, _LOOKS = 4, 1.5, 8
@@ -55,7 +56,7 @@ def _drawn(
     if family.pole_prior:
         return draws, states
     weights = faint.weights(draws, family.prior, model.scaling.u_scale, bool(family.integrator))
-    rows = resampled(weights, sampler.rng, count)
+    rows = resampled(weights, count, sampler.rng)
     return draws.take(rows), states.take(rows)
 
 

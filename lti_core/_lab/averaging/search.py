@@ -15,7 +15,7 @@ from lti_core._lab.averaging.family import Family, Models
 from lti_core._lab.averaging.hints import Hints
 from lti_core._lab.averaging.moves import BirthDeath, Move, cycle
 from lti_core._lab.averaging.regression import Regression
-from lti_core._samplers.ensemble.tempering import next_rise
+from lti_core._samplers.ensemble.tempering import next_rise, resampled
 
 CHAINS = 128
 # The first searches may take this share of the time that is left.
@@ -52,12 +52,6 @@ class Ensemble(NamedTuple):
 
 def joined(parts: Sequence[Ensemble]) -> Ensemble:
     return Ensemble(*map(np.concatenate, zip(*parts, strict=True)))
-
-
-def resampled(weights: np.ndarray, rng: np.random.Generator, count: int = CHAINS) -> np.ndarray:
-    """Systematic resampling: the rows of so many copies, in proportion to the weights."""
-    ladder = np.cumsum(weights)
-    return np.searchsorted(ladder, (np.arange(count) + rng.random()) / count * ladder[-1])
 
 
 @dataclass(frozen=True)
@@ -174,7 +168,8 @@ def _tempered(sampler: Sampler) -> Ensemble:
         kept = _KEPT_SHARE * min(1, 2 * CHAINS / len(heights))
         rise = next_rise(heights, 1 - beta, kept) if sampler.has_time else 1 - beta
         beta = 1.0 if rise == 1 - beta else beta + rise
-        survivors = chains.take(resampled(np.exp(rise * (heights - heights.max())), sampler.rng))
+        weights = np.exp(rise * (heights - heights.max()))
+        survivors = chains.take(resampled(weights, CHAINS, sampler.rng))
         # Some earlier states keep the proposals wider than the survivors alone would.
         guides = joined([survivors, chains.take(slice(CHAINS // 2))])
         # The more coordinates the models have, the longer they take to settle.
@@ -244,7 +239,7 @@ def pared(sampler: Sampler, chains: Ensemble) -> list[Ensemble]:
     trail, calm, order = [paring.evaluated(chains.models)], 0, sampler.family.stable_order
     while calm < 2 and paring.has_time and len(sampler.family.orders) > 1:
         before = order(trail[-1].counts)
-        chains = trail[-1].take(resampled(np.exp(-before), sampler.rng))
+        chains = trail[-1].take(resampled(np.exp(-before), CHAINS, sampler.rng))
         trail.append(paring.advanced(chains, paring.moves(joined([*trail[-2:], chains]))))
         calm = calm + 1 if order(trail[-1].counts).mean() > before.mean() - _PARED else 0
     return trail

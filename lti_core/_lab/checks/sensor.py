@@ -39,9 +39,8 @@ def interpolated_rows(y: np.ndarray) -> np.ndarray:
     corners = bends > 20 * np.nanmedian(bends) + 1e-9 * np.nanmax(np.abs(y))
     # An outlier bends three samples in a row, and a jump two.
     lone = corners.sum() >= 10 and np.mean(np.diff(np.flatnonzero(corners)) > 1) > 0.9
-    return (
-        np.isfinite(y) & ~corners & (lone and np.nansum(bends[~corners]) < 0.1 * np.nansum(bends))
-    )
+    straight = np.nansum(bends[~corners]) < 0.1 * np.nansum(bends)
+    return np.isfinite(y) & ~corners & (lone and straight)
 
 
 def _copies_input(u: np.ndarray, y: np.ndarray, changes: np.ndarray) -> bool:
@@ -96,12 +95,8 @@ def wrapping(residuals: Residuals) -> list[Finding]:
     jumps[np.cumsum(list(map(len, residuals.errors)))[:-1]] = False
     between = np.mean(np.abs(y[seen] - y[seen].min() - span / 2) < span / 4)
     foreseen = np.abs(np.diff(errors, prepend=0)[jumps]) * residuals.noise_sd < span / 2
-    if (
-        not jumps.any()
-        or between < 0.1
-        or np.any(np.abs(moves - 0.5) < 0.1)
-        or foreseen.mean() > 0.5
-    ):
+    wraps = jumps.any() and between >= 0.1 and not np.any(np.abs(moves - 0.5) < 0.1)
+    if not wraps or foreseen.mean() > 0.5:
         return []
     rows = name_rows(np.split(jumps, np.cumsum(list(map(len, residuals.errors)))[:-1]))
     text = (

@@ -48,9 +48,8 @@ def findings(
     # An average over models has allowed for much that a single one can only be told of.
     single = result if isinstance(result, Posterior) else None
     found = [finding for own in residuals for finding in sensor.wrapping(own)]
-    found += [
-        finding for own in residuals for finding in sensor.slow_sensor(records, labels, own.output)
-    ]
+    for own in residuals:
+        found += sensor.slow_sensor(records, labels, own.output)
     found = found or sensor.clipping(records, labels, not single)
     if not any_serious(found):
         fit = _Fit(result, single, residuals, remedy)
@@ -106,14 +105,11 @@ class _Fit:
         if "gain" in hidden:
             return found
         gains = self.result._dc_gain()
+        stable = np.median(np.abs(self.result._stable_poles()).max(axis=1, initial=0)) < 1
         for j, idle in enumerate(self.idle):
             found += answers.vague_gains(self.result, j, gains[:, j], idle)
-            settles = np.isinf(gains[:, j]).any(axis=1).mean() < 0.5
-            if (
-                not any_serious(found)
-                and settles
-                and np.median(np.abs(self.result._stable_poles()).max(axis=1, initial=0)) < 1
-            ):
+            settles = stable and np.isinf(gains[:, j]).any(axis=1).mean() < 0.5
+            if settles and not any_serious(found):
                 found += answers.load_step(self.residuals[j], gains[:, j])
         return found
 

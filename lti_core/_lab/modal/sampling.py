@@ -6,7 +6,7 @@ import numpy as np
 from scipy import linalg, special
 
 from lti_core._lab.modal.density import Density, Point, log_prior
-from lti_core._samplers.ensemble.tempering import effective_size
+from lti_core._samplers.ensemble.tempering import effective_size, resampled
 
 CHAINS, DRAWS = 4, 400
 # Below this, HMC reaches the same effective sample size sooner.
@@ -80,10 +80,9 @@ class Sampler:
         return [self._completed(z, point) for z in normals if (point := self._at(z, 0))]
 
     def _resampled(self, proposals: list[Draw], count: int) -> list[Draw]:
-        """Systematic resampling. Copies stay side by side, where the ESS of a chain sees them."""
-        edges = np.cumsum(special.softmax([draw.log_weight for draw in proposals]))[:-1]
-        places = (np.arange(count) + self._rng.random()) / count
-        return [proposals[k] for k in np.searchsorted(edges, places)]
+        """Copies stay side by side, where the ESS of a chain sees them."""
+        weights = special.softmax([draw.log_weight for draw in proposals])
+        return [proposals[k] for k in resampled(weights, count, self._rng)]
 
     def _chain(self, start: Draw, length: int, steps: int) -> tuple[list[Draw], float]:
         """Draws, and the mean probability of acceptance.

@@ -44,6 +44,12 @@ def effective_size(log_weights: np.ndarray) -> np.ndarray:
     return weights.sum(axis=-1) ** 2 / np.sum(weights**2, axis=-1)
 
 
+def resampled(weights: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Systematic resampling: the rows of so many copies, in proportion to the weights."""
+    ladder = np.cumsum(weights)
+    return np.searchsorted(ladder, (np.arange(count) + rng.random()) / count * ladder[-1])
+
+
 def temper(
     space: Space, bases: Iterable[Base], effort: Effort, rng: np.random.Generator, clock: Clock
 ) -> Tempered:
@@ -59,10 +65,10 @@ def temper(
     while beta < 1:
         ratios = points.log_density - base.log_density(points)
         rise = next_rise(ratios, 1 - beta, kept_share) if clock.tick() else 1 - beta
-        ladder = np.cumsum(np.exp(rise * (ratios - ratios.max())))
-        log_evidence += rise * ratios.max() + np.log(ladder[-1] / len(ladder))
+        weights = np.exp(rise * (ratios - ratios.max()))
+        log_evidence += rise * ratios.max() + np.log(weights.mean())
         beta = 1.0 if rise == 1 - beta else beta + rise
-        chosen = np.searchsorted(ladder, (np.arange(count) + rng.random()) / count * ladder[-1])
+        chosen = resampled(weights, count, rng)
         worth = 0 if mover.is_easy or not mover.rates.any() else count * kept_share / 2
         # The particles from before keep a guide wider than the few that resampling leaves.
         sources = [
