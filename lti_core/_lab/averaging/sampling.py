@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from lti_core._base.convergence import Mixing, bulk_ess, r_hat, tail_ess
+from lti_core._base.convergence import R_HAT_LIMIT, Mixing, bulk_ess, r_hat, tail_ess
 from lti_core._lab.averaging import faint, search
 from lti_core._lab.averaging.family import Family
 from lti_core._lab.averaging.pilot import FixedModel
@@ -22,8 +22,9 @@ from lti_core._samplers.ensemble.tempering import resampled
 
 # The first round's cycles of moves, their growth from round to round, and the states that count.
 _FIRST_CYCLES, _GROWTH, _LOOKS = 4, 1.5, 8
-# In standard errors, a net gain or loss of some kind of part that shows a trend.
-_CLEAR_TREND = 2.5
+# In standard errors, a net gain or loss of some kind of part that shows a trend; and the R-hat
+# below which the figures are known not to follow it.
+_CLEAR_TREND, _UNMOVED = 2.5, 1.0025
 # Separate runs agree below this R-hat, and may take this share of the time to do so. Each searches
 # again if a round leaves more than this share of the gap between them.
 _APART, _SHARE_ALONE, _CLOSING = 1.05, 2 / 3, 0.6
@@ -163,9 +164,9 @@ def _in_rounds(
         agreed |= not pooled and cycles > _FIRST_CYCLES and gap <= _APART - 1
         mixing, of_structure = agreement(figures), agreement(structure)
         ends = (joined([own.path[t] for own in rounds]) for t in (0, -1))
+        limit = _UNMOVED if _has_trend(sampler.family, *ends) else R_HAT_LIMIT
         # The structure hardly moves the response, and may take minutes to agree any better.
-        settled = of_structure.r_hat <= _APART and not _has_trend(sampler.family, *ends)
-        mixed = cycles > _FIRST_CYCLES and mixing.suffices() and settled
+        mixed = cycles > _FIRST_CYCLES and mixing.suffices(limit) and of_structure.r_hat <= _APART
         if mixed or not sampler.has_time:
             states = joined([state for own in rounds for state in own.path])
             return states, Convergence(mixing, mixed and agreed, not of_structure.suffices())

@@ -91,7 +91,7 @@ def test_runs_that_agree_only_after_pooling_have_not_converged(monkeypatch):
 
 
 def test_runs_that_agree_go_on_while_they_drift_together(monkeypatch):
-    (calm,), (drifting,) = (scripted_runs(monkeypatch, [1], 1, trending) for trending in (0, 3))
+    (calm,), (drifting,) = (scripted_runs(monkeypatch, [1.008], 1, rounds) for rounds in (0, 3))
     assert len(drifting[0]) > 2 * len(calm[0]) and drifting[2].reached
 
 
