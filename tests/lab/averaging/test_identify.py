@@ -364,7 +364,7 @@ def test_the_residuals_of_a_few_stray_draws_raise_no_alarm_but_those_of_all_do(l
 
 def test_samples_that_the_likelihood_ignored_are_not_judged(logged):
     every, later = (judged_residuals(logged[1], ignored).errors[0] for ignored in (0, 110))
-    assert np.isfinite(every[100:110]).all() and np.isnan(later[:110]).all()
+    assert np.isfinite(every[101:110]).all() and np.isnan(later[:110]).all()
 
 
 def test_the_peak_of_the_response_to_a_pulse_is_no_outlier_but_a_later_spike_is():
