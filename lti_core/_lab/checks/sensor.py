@@ -23,10 +23,12 @@ def repeated_rows(y: np.ndarray) -> np.ndarray:
     changes = np.flatnonzero(moves)
     if len(changes) < 10:
         return repeats
-    stands, jumps = np.diff(changes), np.abs(moves[changes]) / resolution(y)
+    # Only readings that stand show the sensor's levels, for a stray one may lie between them.
+    level = resolution(y[seen[1:]][moves == 0])
+    stands, jumps = np.diff(changes), np.abs(moves[changes]) / level
     periodic = np.gcd.reduce(np.diff(seen[changes + 1])) > np.gcd.reduce(np.diff(seen))
     abrupt = (stands > 1) & (np.minimum(jumps[1:], jumps[:-1]) > 2.5)
-    if (periodic and np.ptp(moves[changes]) > resolution(y) / 2) or abrupt.mean() > 0.3:
+    if (periodic and np.ptp(moves[changes]) > level / 2) or abrupt.mean() > 0.3:
         repeats[seen[1:]] = moves == 0
     return repeats
 

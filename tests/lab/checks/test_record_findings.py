@@ -62,6 +62,12 @@ def test_held_readings(period, words):
     assert np.array_equal(repeated_rows(y[measured]), measured != np.arange(400))
 
 
+def test_a_stray_reading_does_not_make_a_coarse_sensor_look_held():
+    y = stepped(noise=0.3)[1].round()
+    y[100] += 7.1
+    assert not repeated_rows(y).any()
+
+
 @pytest.mark.parametrize("sign", [1, -1])
 def test_clipping_names_the_limit_and_the_rows(sign):
     u, y = one_step()
