@@ -48,6 +48,8 @@ def cycle(
     moves: list[Move] = [partial(edits.edit, laws) for edits in (births, births.of_pairs)]
     moves += [own.independence for own in blocks]
     moves += [plant.differential, block(*family.kinds).differential]
+    if family.collinear:
+        moves.append(partial(exchange, family))
     if brief:
         return moves
     blocks = [block("size", "unmodelled"), block(*start, "small offset")]
@@ -137,6 +139,16 @@ def random_walk(family: Family, models: Models, rng: np.random.Generator) -> Pro
     column = np.argmax(family.active(models.counts) * rng.random(z.shape), axis=1)
     z[rows, column] += 2 * 1e-3 ** rng.random(len(z)) * rng.normal(size=len(z))
     return models.counts, family.tidied(models.counts, z), np.zeros(len(z))
+
+
+def exchange(family: Family, models: Models, rng: np.random.Generator) -> Proposed:
+    """Swap the delays of two inputs. If they move together, each can stand in for the other."""
+    counts, z, rows = models.counts.copy(), models.z.copy(), np.arange(len(models.z))[:, None]
+    delays = np.tile(family.index(*family.each_input("delay")), (len(z), 1))
+    kinds = rng.permuted(delays, axis=1)[:, :2]
+    columns = family.layout[kinds, 2]
+    counts[rows, kinds], z[rows, columns] = counts[rows, kinds[:, ::-1]], z[rows, columns[:, ::-1]]
+    return counts, z, np.zeros(len(z))
 
 
 class BirthDeath:

@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose
 
 from lti_core._base.progress import Clock
 from lti_core._lab.averaging import prior
-from lti_core._lab.averaging.family import Family, coefficients
-from lti_core._lab.averaging.moves import regroup, reopen, transfer
+from lti_core._lab.averaging.family import Family, Models, coefficients
+from lti_core._lab.averaging.moves import exchange, regroup, reopen, transfer
 from lti_core._lab.averaging.regression import Regression, Trace
 from lti_core._lab.averaging.results.draws import AT_FIRST, AT_ZERO, UNKNOWN_STATE
 from lti_core._lab.averaging.search import Sampler
@@ -60,3 +60,14 @@ def test_under_the_prior_as_many_chains_go_as_return(move):
     assert (start.counts != end.counts).any(axis=1).sum() > 500
     change = np.subtract(*(np.hstack([w.counts, w.z, w.z**2]) for w in (end, start)))
     assert (np.abs(change.sum(axis=0)) <= 4 * np.linalg.norm(change, axis=0)).all()
+
+
+def test_an_exchange_swaps_two_delays_and_is_its_own_reverse():
+    family = Family(ROWS, [None] * 3, [1], [0], [AT_FIRST], collinear=True)
+    models = family.draw(300, np.random.default_rng(3))
+    counts, z, ratio = exchange(family, models, np.random.default_rng(4))
+    before, after = (family.values(*own)["delay"][:, :3] for own in (models, (counts, z)))
+    assert set((before != after).sum(axis=1)) == {0, 2} and not ratio.any()
+    assert_allclose(np.sort(after), np.sort(before))
+    back = exchange(family, Models(counts, z), np.random.default_rng(4))
+    assert np.array_equal(back[0], models.counts) and np.array_equal(back[1], models.z)
