@@ -176,6 +176,12 @@ def test_interpolated_readings_are_set_aside():
     assert_allclose(result.summary().loc["dead time", ["5%", "95%"]].astype(float), 10, atol=0.5)
 
 
+def test_fewer_readings_than_the_response_has_lags_can_still_give_the_gain():
+    u, y = stepped(rows=600, hold=50, tau=20, noise=0.05)
+    result = identify(u, np.where(TIME % 15, np.nan, y), orders=1, delays=0)
+    assert_allclose(np.quantile(result.dc_gain(), [0.05, 0.95]), 2, atol=0.05)
+
+
 def test_exact_data_are_neither_held_nor_interpolated():
     u = np.repeat(np.random.default_rng(3).choice([-1.0, 1], 60), 5)
     for y in (3 * u, np.r_[0, np.cumsum(u)[:-1]]):

@@ -20,6 +20,8 @@ from lti_core._posterior.residuals import resolution
 # The response lasts the dead time and so many time constants, but at least so many samples, and
 # at most this share of the record. A longer one is smoothed, and has no more than so many weights.
 _SETTLING, _SHORTEST, _LONGEST_SHARE, _MOST_TAPS = 5, 30, 0.25, 64
+# A slow sensor leaves few readings, and each weight needs so many.
+_READINGS_PER_TAP = 3
 # Excitation counts for nothing below this share of the input's power, or so many times that of its
 # rounding, which an input of few levels does not have.
 _FAINT, _ROUNDINGS, _FEW_LEVELS = 1e-4, 4, 10
@@ -90,7 +92,9 @@ def reference(records: Records, draws: OutputDraws, rest: np.ndarray | None) -> 
     low, middle, high = np.quantile(draws.delay + _SETTLING * times, [0.1, 0.5, 0.9], axis=0)
     lasting = float(np.max(np.where(high < 3 * low, middle, low), initial=_SHORTEST))
     longest = max(int(min(lasting, _LONGEST_SHARE * max(len(y) for _, y in records))), 2)
-    lags, summed = np.arange(0, longest, -(-longest // _MOST_TAPS)), draws.integrates.mean() > 0.5
+    count = np.isfinite(y).sum()
+    taps = np.clip(count // _READINGS_PER_TAP, 2, _MOST_TAPS)
+    lags, summed = np.arange(0, longest, -(-longest // taps)), draws.integrates.mean() > 0.5
     centred = u - u.mean(axis=0)
     ahead = centred[:1] if rest is None else rest - u.mean(axis=0)
     spread = np.vstack([ahead, np.cumsum(centred, axis=0) if summed else centred]).std(axis=0)
@@ -104,7 +108,7 @@ def reference(records: Records, draws: OutputDraws, rest: np.ndarray | None) -> 
             _extended(own_u, lags[-1], draws, rest), np.flatnonzero(np.isfinite(own_y))
         )
     )
-    moments, count = sum(block.T @ block for block in blocks), np.isfinite(y).sum()
+    moments = sum(block.T @ block for block in blocks)
     faint = _FAINT if summed else max(_FAINT, *(_rounding(x, longest) for x in u.T))
     noise = max(np.median(draws.sigma) ** 2 / np.nanvar(y), faint * count / longest)
     # The ridge only keeps the matrix invertible: it leaves each weight a doubt of a thousand.
