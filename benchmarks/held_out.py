@@ -18,7 +18,7 @@ from benchmarks import classical, report
 from benchmarks.timing import machine, seconds
 
 _TABLE = report.RESULTS / "held_out.json"
-# The time is ample, so that the scores do not depend on the machine's speed.
+# Far more time than by default, so that a slow machine seldom cuts a run short.
 _RUNS, _SECONDS = 5, 900
 
 
@@ -59,12 +59,16 @@ def identified(u: np.ndarray, y: np.ndarray, rows: int) -> dict[str, Any]:
     paths = result.forecast(u[:rows], y[:rows], u[rows:])
     low, middle, high = np.quantile(paths, [0.05, 0.5, 0.95], axis=0)
     from_rest, verdict = result.simulate(u).mean(axis=0)[rows:], result.diagnostics
+    # Errors of neighbouring samples are alike, so even the model's own paths vary in coverage.
+    covered = np.mean((low <= y[rows:]) & (y[rows:] <= high), axis=0)
+    chance = np.mean(np.mean((low <= paths) & (paths <= high), axis=1) <= covered, axis=0)
     outputs = [
         {
             "mean": score(paths[:, :, j].mean(axis=0), held),
             "median": score(middle[:, j], held),
             "from_rest": score(from_rest[:, j], held),
-            "covered": round(100 * np.mean((low[:, j] <= held) & (held <= high[:, j]))),
+            "covered": round(100 * covered[j]),
+            "chance": round(100 * chance[j], 1),
         }
         for j, held in enumerate(y[rows:].T)
     ]

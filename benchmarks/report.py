@@ -155,9 +155,11 @@ def _held_out() -> str:
         for j, (own, *baselines) in enumerate(zip(run["outputs"], *found["rivals"], strict=True)):
             others = [[rival[key] for rival in baselines] for key in ("N4SID", "Box–Jenkins")]
             outputs.append((own, max(map(median, others))))
-            label = name + f", output {j}" * (len(run["outputs"]) > 1)
+            label = f"{name}, output {j}" if len(run["outputs"]) > 1 else name
             ours = [f"{own[key]:.1f}" for key in ("mean", "median")]
-            scores.append([label, *ours, *map(spread, others), own["covered"]])
+            scores.append(
+                [label, *ours, *map(spread, others), own["covered"], f"{own['chance']:.0f}"]
+            )
         verdict = "warns" if run["problems"] else "no problem"
         times.append([name, f"{found['rows']:,}", run["seconds"], verdict])
 
@@ -172,10 +174,15 @@ def _held_out() -> str:
     }
     standings = [[label, *standing(key)] for key, label in kinds.items()]
     covered = [own["covered"] for own, _ in outputs]
+    rarest = min(own["chance"] for own, _ in outputs) / 100
+    header = ["Record", "Mean", "Median", "N4SID", "Box–Jenkins", "Covered, %", "Chance, %"]
     return (
-        f"{_table(['Record', 'Mean', 'Median', 'N4SID', 'Box–Jenkins', 'Covered, %'], scores)}\n"
+        f"{_table(header, scores)}\n"
         f"The 90 % forecast intervals cover {mean(covered):.0f} % of the held-out samples on "
-        f"average, and {min(covered):.0f} % at worst.\n\nThe next table counts the outputs on "
+        f"average, and {min(covered):.0f} % at worst. The least chance is {100 * rarest:.1f} %. "
+        f"If all models were right, one of {len(outputs)} independent outputs would come as low "
+        f"with a probability of {100 * (1 - (1 - rarest) ** len(outputs)):.0f} %."
+        "\n\nThe next table counts the outputs on "
         "which `identify` is ahead of the better baseline, or within one point of it.\n\n"
         f"{_table(['Simulation', 'Ahead or close', 'Median lead'], standings)}\n"
         f"The runs of `identify` took these times on one core ({stored['machine']}).\n\n"
