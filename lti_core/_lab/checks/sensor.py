@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from lti_core._base.arguments import Records
-from lti_core._base.regression import residual
+from lti_core._base.regression import interpolated, residual
 from lti_core._posterior.overview import Labels
 from lti_core._posterior.residuals import Residuals, resolution
 from lti_core._posterior.verdict import Finding, name_rows
@@ -33,16 +33,30 @@ def repeated_rows(y: np.ndarray) -> np.ndarray:
     return repeats
 
 
+def _corners(y: np.ndarray) -> tuple[np.ndarray, float]:
+    """The samples at which one output clearly bends, and the step to which it was rounded."""
+    bends = np.abs(np.diff(y, 2, prepend=np.nan, append=np.nan))
+    # Rounding bends a line by up to two levels, which may be coarsest for the largest readings.
+    level = resolution(y[np.abs(y) >= np.nanquantile(np.abs(y), 0.9)])
+    level = level if np.isfinite(level) else resolution(y)
+    return np.flatnonzero(bends > 2.5 * max(level, np.nanmedian(bends))), level
+
+
 def interpolated_rows(y: np.ndarray) -> np.ndarray:
     """The samples of one output that lie on straight lines between its readings; mostly none."""
-    bends = np.abs(np.diff(y, 2, prepend=np.nan, append=np.nan))
-    if np.isfinite(bends).sum() < 30:
-        return np.zeros(len(y), bool)
-    corners = bends > 20 * np.nanmedian(bends) + 1e-9 * np.nanmax(np.abs(y))
+    times, none = np.arange(len(y)), np.zeros(len(y), bool)
+    if np.isfinite(np.diff(y, 2)).sum() < 30:
+        return none
+    corners, level = _corners(y)
     # An outlier bends three samples in a row, and a jump two.
-    lone = corners.sum() >= 10 and np.mean(np.diff(np.flatnonzero(corners)) > 1) > 0.9
-    straight = np.nansum(bends[~corners]) < 0.1 * np.nansum(bends)
-    return np.isfinite(y) & ~corners & (lone and straight)
+    if len(corners) < 10 or np.mean(np.diff(corners) > 1) <= 0.9:
+        return none
+    # Rounding hides some readings of a smooth output, but their period gives them away.
+    period = np.gcd.reduce(np.diff(corners))
+    fresh = (times - corners[0]) % period == 0 if period > 2 else np.isin(times, corners)
+    off_line = np.abs(y - interpolated(np.where(fresh, y, np.nan)[:, None])[:, 0])
+    straight = np.nanquantile(off_line[corners[0] : corners[-1]], 0.75) < level
+    return np.isfinite(y) & ~fresh & straight
 
 
 def _copies_input(u: np.ndarray, y: np.ndarray, changes: np.ndarray) -> bool:
@@ -62,9 +76,11 @@ def stale_rows(records: Records, j: int, find: Finder = repeated_rows) -> list[n
     """For each record, where output ``j`` is no fresh reading; by default, where it repeats one."""
     stale = [find(y[:, j]) for _, y in records]
     for (u, y), mask in zip(records, stale, strict=True):
-        fresh = np.flatnonzero(np.isfinite(y[:, j]) & ~mask)
-        if mask.any() and not _copies_input(u, y[:, j], fresh[1:]):
-            return stale
+        if mask.any():
+            fresh = np.flatnonzero(np.isfinite(y[:, j]) & ~mask)
+            changes = fresh if find is repeated_rows else _corners(y[:, j])[0]
+            if not _copies_input(u, y[:, j], changes[1:]):
+                return stale
     return [np.zeros_like(mask) for mask in stale]
 
 

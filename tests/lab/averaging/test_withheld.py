@@ -176,6 +176,18 @@ def test_interpolated_readings_are_set_aside():
     assert_allclose(result.summary().loc["dead time", ["5%", "95%"]].astype(float), 10, atol=0.5)
 
 
+@pytest.mark.parametrize("written", [".12f", ".4f", ".2f", ".6g"])
+@pytest.mark.parametrize("period", [3, 12])
+def test_interpolation_shows_through_the_rounding_of_the_log(period, written):
+    for seed in range(10):
+        u, y = stepped(seed, rows=600, hold=50, tau=20, noise=0.05)
+        lines = np.interp(TIME, TIME[::period], y[::period])
+        for own, expected in ((lines, TIME % period > 0), (y, TIME < 0)):
+            logged = np.array([[float(format(value, written))] for value in own])
+            (found,) = stale_rows([(u[:, None], logged)], 0, interpolated_rows)
+            assert np.array_equal(found, expected)
+
+
 def test_fewer_readings_than_the_response_has_lags_can_still_give_the_gain():
     u, y = stepped(rows=600, hold=50, tau=20, noise=0.05)
     result = identify(u, np.where(TIME % 15, np.nan, y), orders=1, delays=0)
