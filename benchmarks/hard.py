@@ -3,18 +3,21 @@
 import time
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
 from numpyro.infer import NUTS
 from scipy import signal
 
-from benchmarks import stan_peer
 from benchmarks.cases import fit_target
 from benchmarks.convergence import chain_quality
 from lti_core._base.convergence import DIVERGENT_SHARE
 from lti_core._samplers.target import Target
+
+# Other benchmarks take the records alone, and should not need Stan.
+if TYPE_CHECKING:
+    from benchmarks.stan_peer import Program
 
 LIMIT = 40.0
 # A peer that fails tries again as its user would, with more draws and shorter steps.
@@ -40,7 +43,7 @@ def records() -> dict[str, tuple[np.ndarray, np.ndarray]]:
     }
 
 
-def measure(program: stan_peer.Program) -> dict[str, Any]:
+def measure(program: "Program") -> dict[str, Any]:
     """For each record and sampler, the last attempt. Compiling is left out for all."""
     results = {}
     for name, (u, y) in records().items():
