@@ -24,7 +24,7 @@ from benchmarks.false_alarms import kept
 
 RECORDS, GAIN_SLACK, TIME_SLACK = 400, 0.03, 1.0
 # Lower odd seeds were looked at before the library's last change to `identify`.
-FRESH = range(4491, 5291, 2)
+FRESH = range(5301, 6101, 2)
 
 
 def _interval(draws: np.ndarray, share: float) -> list[float]:
