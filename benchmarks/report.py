@@ -175,7 +175,7 @@ def _held_out() -> str:
     standings = [[label, *standing(key)] for key, label in kinds.items()]
     covered = [own["covered"] for own, _ in outputs]
     rarest = min(own["chance"] for own, _ in outputs) / 100
-    header = ["Record", "Mean", "Median", "N4SID", "Box–Jenkins", "Covered, %", "Chance, %"]
+    header = ["Record", "Mean", "Median", "N4SID", "Box–Jenkins", "Covered", "Chance"]
     return (
         f"{_table(header, scores)}\n"
         f"The 90 % forecast intervals cover {mean(covered):.0f} % of the held-out samples on "
