@@ -147,8 +147,7 @@ def _held_out() -> str:
 
     def spread(values: list[float]) -> str:
         middle, low, high = (f"{pick(values):.1f}" for pick in (median, min, max))
-        span = f"({low} to {high})".replace(" ", "\N{NO-BREAK SPACE}")
-        return middle if low == high else f"{middle} {span}"
+        return middle if low == high else f"{middle} ({low} to\N{NO-BREAK SPACE}{high})"
 
     for name, found in stored["records"].items():
         run = found["run"]
