@@ -6,7 +6,8 @@ from scipy import ndimage
 from lti_core._base.arguments import Records
 from lti_core._lab.averaging.results.disturbance import left_out
 from lti_core._lab.averaging.results.draws import OutputDraws
-from lti_core._lab.checks.sensor import clipped_rows, interpolated_rows, stale_rows
+from lti_core._lab.checks.sensor import clipped_rows
+from lti_core._lab.checks.slow_sensor import interpolated_rows, stale_rows
 
 # Gaussian noise goes this far once in a hundred million rows.
 _OUTLYING, _MOST_ROUNDS = 5.7, 20

@@ -10,6 +10,7 @@ from lti_core._lab.checks import answers, causality, causes, sensor
 from lti_core._lab.checks.correlation import CLEAR_PEAK
 from lti_core._lab.checks.feedback import feedback
 from lti_core._lab.checks.scores import ScoreTests, score_tests
+from lti_core._lab.checks.slow_sensor import slow_sensor
 from lti_core._posterior import diagnosis
 from lti_core._posterior.posterior import Posterior
 from lti_core._posterior.residuals import LEVEL, Residuals
@@ -49,7 +50,7 @@ def findings(
     single = result if isinstance(result, Posterior) else None
     found = [finding for own in residuals for finding in sensor.wrapping(own)]
     for own in residuals:
-        found += sensor.slow_sensor(records, labels, own.output)
+        found += slow_sensor(records, labels, own.output)
     found = found or sensor.clipping(records, labels, not single)
     if not any_serious(found):
         fit = _Fit(result, single, residuals, remedy)

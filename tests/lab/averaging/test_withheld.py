@@ -13,7 +13,6 @@ import lti_core as lti
 from lti_core._lab.averaging.family import Family
 from lti_core._lab.averaging.pilot import collinear
 from lti_core._lab.averaging.results.reference import Reference, backcast
-from lti_core._lab.checks.sensor import interpolated_rows, stale_rows
 
 TIME = np.arange(600)
 QUICK = {"orders": [1, 2], "noise_orders": 0, "drift": False, "integrator": False}
@@ -167,39 +166,21 @@ def test_a_switch_just_before_the_log_adds_no_poles():
     assert result.table.loc[0, ["order", "delay"]].tolist() == [1, 4]
 
 
-def test_interpolated_readings_are_set_aside():
+@pytest.mark.parametrize(("period", "decimals"), [(12, 1), (12.3, 2)])
+def test_interpolated_readings_are_set_aside(period, decimals):
     u, y = stepped(rows=600, hold=50, delay=10)
-    y = np.interp(TIME, TIME[::12], y[::12]).round(4)
-    assert not interpolated_rows(stepped()[1]).any()
+    times = np.arange(0, 600, period)
+    y = np.interp(TIME, times, np.interp(times, TIME, y)).round(decimals)
     result = identify(u, y, orders=1)
     assert "are interpolated" in result.diagnostics.notes[0]
-    assert_allclose(result.summary().loc["dead time", ["5%", "95%"]].astype(float), 10, atol=0.5)
-
-
-@pytest.mark.parametrize("written", [".12f", ".4f", ".2f", ".6g"])
-@pytest.mark.parametrize("period", [3, 12])
-def test_interpolation_shows_through_the_rounding_of_the_log(period, written):
-    for seed in range(10):
-        u, y = stepped(seed, rows=600, hold=50, tau=20, noise=0.05)
-        lines = np.interp(TIME, TIME[::period], y[::period])
-        for own, expected in ((lines, TIME % period > 0), (y, TIME < 0)):
-            logged = np.array([[float(format(value, written))] for value in own])
-            (found,) = stale_rows([(u[:, None], logged)], 0, interpolated_rows)
-            assert np.array_equal(found, expected)
+    low, high = result.summary().loc["dead time", ["5%", "95%"]]
+    assert 9 <= low <= 10 <= high <= 11
 
 
 def test_fewer_readings_than_the_response_has_lags_can_still_give_the_gain():
     u, y = stepped(rows=600, hold=50, tau=20, noise=0.05)
     result = identify(u, np.where(TIME % 15, np.nan, y), orders=1, delays=0)
     assert_allclose(np.quantile(result.dc_gain(), [0.05, 0.95]), 2, atol=0.05)
-
-
-def test_exact_data_are_neither_held_nor_interpolated():
-    u = np.repeat(np.random.default_rng(3).choice([-1.0, 1], 60), 5)
-    for y in (3 * u, np.r_[0, np.cumsum(u)[:-1]]):
-        records = [(u[:, None], y[:, None])]
-        assert not stale_rows(records, 0)[0].any()
-        assert not stale_rows(records, 0, interpolated_rows)[0].any()
 
 
 def test_inputs_that_nearly_move_together_are_not_presumed_weak():

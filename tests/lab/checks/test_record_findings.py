@@ -10,7 +10,7 @@ from scipy import signal
 from lti_core._lab.checks import causality, sensor
 from lti_core._lab.checks.feedback import feedback
 from lti_core._lab.checks.rough import Search, Shape
-from lti_core._lab.checks.sensor import repeated_rows
+from lti_core._lab.checks.slow_sensor import repeated_rows, slow_sensor
 from lti_core._posterior.overview import Labels
 from lti_core._posterior.verdict import any_serious, name_rows
 
@@ -22,7 +22,7 @@ def records(*pairs):
     return [(u.reshape(len(u), -1), y.reshape(len(y), -1)) for u, y in pairs]
 
 
-held_readings = partial(sensor.slow_sensor, j=0)
+held_readings = partial(slow_sensor, j=0)
 
 
 def run(check, records):
@@ -59,13 +59,13 @@ def test_held_readings(period, words):
     measured = np.ceil(np.arange(400) // period * period).astype(int)
     finding = only((u, y[measured]))
     assert finding.kind == "held" and f"one sample in about {words} is fresh" in finding.text
-    assert np.array_equal(repeated_rows(y[measured]), measured != np.arange(400))
+    assert np.array_equal(repeated_rows(y[measured]).rows, measured != np.arange(400))
 
 
 def test_a_stray_reading_does_not_make_a_coarse_sensor_look_held():
     y = stepped(noise=0.3)[1].round()
     y[100] += 7.1
-    assert not repeated_rows(y).any()
+    assert repeated_rows(y) is None
 
 
 @pytest.mark.parametrize("sign", [1, -1])

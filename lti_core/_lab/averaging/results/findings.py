@@ -12,7 +12,7 @@ from lti_core._lab.averaging.results.draws import OutputDraws, resonances
 from lti_core._lab.averaging.results.identification import Identification
 from lti_core._lab.averaging.results.outcome import Outcome
 from lti_core._lab.averaging.results.withheld import Withheld, undetermined_gains
-from lti_core._lab.checks.sensor import slow_sensor
+from lti_core._lab.checks.slow_sensor import slow_sensor
 from lti_core._lab.checks.verdict import findings, judge_model
 from lti_core._posterior.diagnosis import Assumptions
 from lti_core._posterior.posterior import Posterior

@@ -21,7 +21,7 @@ from lti_core._lab.averaging.results.draws import (
 )
 from lti_core._lab.averaging.results.withheld import Withheld
 from lti_core._lab.checks.answers import idle_inputs
-from lti_core._lab.checks.sensor import stale_rows
+from lti_core._lab.checks.slow_sensor import stale_rows
 from lti_core._posterior import overview
 from lti_core._posterior.overview import Labels
 from lti_core._posterior.posterior import Posterior
