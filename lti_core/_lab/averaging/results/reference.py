@@ -86,6 +86,8 @@ class Reference(NamedTuple):
 
 def reference(records: Records, draws: OutputDraws, rest: np.ndarray | None) -> Reference:
     """For records whose outputs are ``(T,)``; a pilot fit sets the time scale and the noise."""
+    if rest is not None:
+        records = [_after_baseline(u, y, rest) for u, y in records]
     u, y = (np.concatenate(signals) for signals in zip(*records, strict=True))
     times = np.nan_to_num(np.abs(draws.time_constant()), posinf=0)
     # An input with no effect has arbitrary times, so the draws must agree on them.
@@ -96,8 +98,7 @@ def reference(records: Records, draws: OutputDraws, rest: np.ndarray | None) -> 
     taps = np.clip(count // _READINGS_PER_TAP, 2, _MOST_TAPS)
     lags, summed = np.arange(0, longest, -(-longest // taps)), draws.integrates.mean() > 0.5
     centred = u - u.mean(axis=0)
-    ahead = centred[:1] if rest is None else rest - u.mean(axis=0)
-    spread = np.vstack([ahead, np.cumsum(centred, axis=0) if summed else centred]).std(axis=0)
+    spread = np.vstack([centred[:1], np.cumsum(centred, axis=0) if summed else centred]).std(axis=0)
     gains = np.median(np.abs(draws.stable_gain()), axis=0) * spread / np.nanstd(y)
     spread /= 1 if summed else np.clip(_SHARE_OF_GAIN * gains, 1, _MOST_DOUBT)
     model = Reference(u.mean(axis=0), spread, lags, np.array(summed), np.zeros((0, 0)))
@@ -114,6 +115,17 @@ def reference(records: Records, draws: OutputDraws, rest: np.ndarray | None) -> 
     # The ridge only keeps the matrix invertible: it leaves each weight a doubt of a thousand.
     ridge = 1e-6 + 1e-13 * count / noise
     return model._replace(precision=moments / noise + ridge * np.eye(len(lags) * u.shape[1] + 2))
+
+
+def _after_baseline(
+    u: np.ndarray, y: np.ndarray, rest: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """A record that is known to begin at rest, as if its first reading had been logged for a while.
+
+    Else a step in the first row could not be told from an offset, or from a ramp if it is summed.
+    """
+    rows = int(_LONGEST_SHARE * len(y))
+    return np.vstack([np.tile(rest, (rows, 1)), u]), np.pad(y, (rows, 0), "edge")
 
 
 def _rounding(x: np.ndarray, longest: int) -> float:
