@@ -177,15 +177,17 @@ def test_interpolated_readings_are_set_aside(period, decimals):
     assert 9 <= low <= 10 <= high <= 11
 
 
-@pytest.mark.parametrize("tau", [5, 40])
-def test_a_log_that_begins_with_its_step_gives_the_gain_once_the_rest_is_known(tau):
+@pytest.mark.parametrize(("tau", "missing"), [(5, 0), (40, 0), (10, 1)])
+def test_a_log_that_begins_with_its_step_gives_the_gain_once_the_rest_is_known(tau, missing):
     u = np.full(200, 5.0)
-    result = identify(u, 20 + noisy(lag(u, tau, delay=3), 0.1), rest_input=0)
+    y = 20 + noisy(lag(u, tau, delay=3), 0.1)
+    y[:missing] = np.nan
+    result = identify(u, y, rest_input=0)
     assert result.diagnostics.ok
     assert_allclose(np.quantile(result.dc_gain(), [0.05, 0.95]), 2, atol=0.05)
 
 
-def test_so_does_that_of_an_integrator_give_its_rate():
+def test_a_log_that_begins_with_its_step_gives_the_rate_of_an_integrator():
     u = np.full(200, 5.0)
     result = identify(u, noisy(0.05 * np.cumsum(lag(u, 8)), 0.1), rest_input=0, integrator=True)
     assert_allclose(result.summary().loc["rate", ["5%", "95%"]].astype(float), 0.1, atol=0.002)

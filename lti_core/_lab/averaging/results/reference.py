@@ -27,6 +27,8 @@ _READINGS_PER_TAP = 3
 _FAINT, _ROUNDINGS, _FEW_LEVELS = 1e-4, 4, 10
 # In noise variances, a start from rest that cannot be missed.
 _VISIBLE = 100.0
+# A reading in so many first rows shows the level at rest. Before a later one, much may have passed.
+_FIRST_ROWS = 3
 # The doubt that a prediction may have, for an input of the usual size.
 _TOLERATED = 0.2
 # A large gain, as of a resonance or of inputs that nearly cancel, may be in doubt by this share of
@@ -124,8 +126,8 @@ def _after_baseline(
 
     Else a step in the first row could not be told from an offset, or from a ramp if it is summed.
     """
-    rows = int(_LONGEST_SHARE * len(y))
-    return np.vstack([np.tile(rest, (rows, 1)), u]), np.pad(y, (rows, 0), "edge")
+    rows, first = int(_LONGEST_SHARE * len(y)), np.fmax.reduce(y[:_FIRST_ROWS])
+    return np.vstack([np.tile(rest, (rows, 1)), u]), np.r_[np.full(rows, first), y]
 
 
 def _rounding(x: np.ndarray, longest: int) -> float:
