@@ -120,6 +120,20 @@ class FixedModel:
         level = self.scaling.u_level
         return draws.simulate(u - level, levels_ahead(u, self.rest)[draws.start] - level)
 
+    def trails_arx(self, draws: OutputDraws) -> bool:
+        """Whether a long ARX model predicts far better than draws that could use all ten poles."""
+        if max(self.family.orders) != self.family.prior["highest order"] or self.noise_floor:
+            return False
+        u, y = max(self.used, key=lambda record: np.isfinite(record[1]).sum())
+        both = np.column_stack([y, u])[: correlation.MOST_ROWS]
+        lags = min(_LONG_ARX, len(both) // (5 * both.shape[1]))
+        table = np.column_stack([flat(lagged(both, range(lags + 1))), np.ones(len(both))])[lags:]
+        table = table[np.isfinite(table).all(axis=1)]
+        if len(table) < 2 * table.shape[1]:
+            return False
+        left = residual(table[:, 0], table[:, 1:])
+        return bool(left @ left / (len(table) - table.shape[1]) < np.median(draws.sigma) ** 2 / 2)
+
 
 class Pilot(NamedTuple):
     """The model so far, and the chains and rough draws of its latest fit."""
@@ -366,31 +380,15 @@ def _with_second_opinion(pilot: Pilot) -> Pilot:
     second = reference(model.used, pilot.draws, model.rest)
     records, labels = [(u, y[:, None]) for u, y in model.used], Labels.numbered(inputs, 1)
     loop = feedback(records, labels, bool(model.family.feedthrough))
+    modes = resonances(pilot.draws.poles[:, :-2])
     doubtful = second if second.undetermined().any() else None
     model = replace(
         model,
         reference=doubtful,
         only_feedback=bool(loop),
-        too_many_modes=_has_too_many_modes(pilot),
+        too_many_modes=modes >= _MANY_MODES and model.trails_arx(pilot.draws),
     )
     return pilot._replace(model=model)
-
-
-def _has_too_many_modes(pilot: Pilot) -> bool:
-    """Whether most poles are resonances, and a long ARX model still predicts far better."""
-    model, _, draws = pilot
-    narrowed = max(model.family.orders) != model.family.prior["highest order"]
-    if narrowed or model.noise_floor or resonances(draws.poles[:, :-2]) < _MANY_MODES:
-        return False
-    u, y = max(model.used, key=lambda record: np.isfinite(record[1]).sum())
-    both = np.column_stack([y, u])[: correlation.MOST_ROWS]
-    lags = min(_LONG_ARX, len(both) // (5 * both.shape[1]))
-    table = np.column_stack([flat(lagged(both, range(lags + 1))), np.ones(len(both))])[lags:]
-    table = table[np.isfinite(table).all(axis=1)]
-    if len(table) < 2 * table.shape[1]:
-        return False
-    left = residual(table[:, 0], table[:, 1:])
-    return bool(left @ left / (len(table) - table.shape[1]) < np.median(draws.sigma) ** 2 / 2)
 
 
 def _without_first_samples(pilot: Pilot) -> Pilot:

@@ -119,6 +119,16 @@ def test_more_modes_than_ten_poles_can_hold_are_sent_to_fit_modes():
     assert_withheld(result, "ten poles are too few")
 
 
+def test_a_resonant_fit_that_time_left_far_behind_is_withheld():
+    u = np.random.default_rng(1).normal(size=400)
+    y = sum(
+        signal.lfilter([0, np.sin(w)], [1, -1.98 * np.cos(w), 0.99**2], u) for w in (0.3, 0.8, 1.5)
+    )
+    with pytest.warns(lti.FitWarning):
+        result = lti.identify(u, noisy(y), progress=False, max_seconds=1e-6)
+    assert_withheld(result, "when the time ran out")
+
+
 def test_a_simulation_of_the_fitted_input_starts_as_the_record_did():
     u, y = stepped(rows=200, hold=20, tau=30, noise=0.02)
     y += 15 * np.exp(-TIME[:200] / 30)

@@ -162,9 +162,21 @@ def _errors(
 
 def _resonances(outcome: Outcome) -> list[Finding]:
     """Whether an output has several lightly damped modes, for which ``fit_modes`` is made."""
+    if not outcome.labels.inputs:
+        return []
     count = max(resonances(run.best.poles[:, :-2]) for run in outcome.runs)
     too_many_modes = any(run.model.too_many_modes for run in outcome.runs)
-    if not too_many_modes and (count < 2 or not outcome.labels.inputs):
+    # On a slow machine the search may stop before it has found that the modes are too many.
+    # A run on nothing but feedback was stopped on purpose.
+    late = [run for run in outcome.runs if not (run.convergence.reached or run.model.only_feedback)]
+    if count and not too_many_modes and any(run.model.trails_arx(run.draws) for run in late):
+        text = (
+            "The plant is resonant, and when the time ran out the fit was still far worse than a "
+            "long ARX model. Either ten poles are too few for it, and you should use fit_modes, "
+            "or the search needs a larger max_seconds."
+        )
+        return [Finding("modes", text)]
+    if not too_many_modes and count < 2:
         return []
     text = (
         f"The plant has at least {count:.0f} lightly damped modes, and "
