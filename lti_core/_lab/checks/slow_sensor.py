@@ -18,8 +18,8 @@ _OFF_LINE, _CLEAR = 1.01, 2.5
 # Lines that follow a smooth curve to within a step bend by about 8 where they meet. Those between
 # irregular readings must bend by this much, at this share of their knots.
 _SHARP, _SHARP_SHARE = 20, 0.2
-# Rounding may move this share of the corners by a sample.
-_MISPLACED = 0.25
+# Rounding may move this share of the corners by a sample. Of an input's steps, most still show.
+_MISPLACED, _MOST = 0.25, 0.6
 _LONGEST_PERIOD, _LONGEST_LINE = 100, 1000
 
 
@@ -130,8 +130,12 @@ def _copies_input(u: np.ndarray, y: np.ndarray, stale: Stale) -> bool:
         # With feedthrough, a ramp's corner is the sample ahead of the step.
         lags = {k - step for k in left[:_ENOUGH] for step in steps[steps <= k + 1][-4:]}
         lags = {lag for lag in lags if not has_period or lag % stands[0]}
-        if 2 * len(steps) < len(u):
-            left = min((left[~np.isin(left - lag, steps)] for lag in lags), key=len, default=left)
+        met = max((np.isin(left - lag, steps) for lag in lags), key=np.sum, default=left < 0)
+        # An input that moves often meets many changes by chance, so most of its steps must show.
+        # Where it alone accounts for the changes, a reading without a clear one will do.
+        shown = readings.sum() if met.sum() >= (1 - _MISPLACED) * len(changes) else met.sum()
+        if shown > _MOST * len(steps):
+            left = left[~met]
     return len(left) <= _MISPLACED * len(changes)
 
 

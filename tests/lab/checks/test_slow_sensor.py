@@ -74,3 +74,15 @@ def test_a_sensor_may_be_in_step_with_the_input():
     u, y = stepped(rows=600, hold=12, tau=20, noise=0.05)
     lines = np.interp(TIME, TIME[::12], y[::12])
     assert np.array_equal(between_readings(u, lines), TIME % 12 > 0)
+
+
+@pytest.mark.parametrize(
+    ("inputs", "hold", "levels"), [(2, 2, 2), (3, 5, 2), (1, 5, 99), (6, 3, 99)]
+)
+def test_inputs_that_move_between_readings_do_not_hide_a_slow_sensor(inputs, hold, levels):
+    rng = np.random.default_rng(0)
+    u = np.repeat(rng.integers(levels, size=(600 // hold, inputs)) / levels, hold, axis=0)
+    readings = (lag(u.sum(axis=1), 20) + 0.02 * rng.normal(size=600))[::10]
+    (held,) = stale_rows([(u, np.repeat(readings, 10)[:, None])], 0)
+    assert np.array_equal(held, TIME % 10 > 0)
+    assert np.array_equal(between_readings(u, np.interp(TIME, TIME[::10], readings)), held)
