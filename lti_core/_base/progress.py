@@ -4,7 +4,8 @@ import os
 import threading
 import time
 from collections.abc import Callable, Iterable
-from concurrent.futures import CancelledError, ThreadPoolExecutor
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
+from contextlib import suppress
 from typing import Any, Self
 
 import jax
@@ -12,10 +13,19 @@ import numpy as np
 from tqdm import tqdm
 
 _SECONDS_BEFORE_PROGRESS, _FEW_JOBS = 3, 8
+_SECONDS_ASLEEP = 0.1
 
 
 def core_count() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _result(future: Future[Any]) -> Any:
+    """Wait in short naps: Ctrl-C does not always wake a sleeper, and is only seen on waking."""
+    while not future.done():
+        with suppress(TimeoutError):
+            future.exception(_SECONDS_ASLEEP)
+    return future.result()
 
 
 class Clock:
@@ -73,8 +83,10 @@ class Clock:
                 return function(*values)
 
         # A thread that waited for others of the same pool could wait for ever.
-        spread = map if hasattr(self._local, "inside") else self._pool.map
-        return list(spread(call, *arguments))
+        if hasattr(self._local, "inside"):
+            return list(map(call, *arguments))
+        futures = [self._pool.submit(call, *values) for values in zip(*arguments, strict=True)]
+        return [_result(future) for future in futures]
 
     def share(self, function: Callable[[np.ndarray], None], jobs: int) -> None:
         """Share the jobs' indices among half the cores, since two runs go on at once."""

@@ -1,5 +1,6 @@
 """`fit` by its default sampler: the same posterior as NUTS and quadrature, where they work."""
 
+import _thread
 import functools
 import signal as signals
 import threading
@@ -168,27 +169,31 @@ def test_a_budget_that_suffices_changes_nothing_nor_does_the_core_count(monkeypa
         assert found.diagnostics == expected.diagnostics
 
 
-@pytest.mark.skipif(not hasattr(signals, "pthread_kill"), reason="needs POSIX signals")
 @pytest.mark.parametrize("method", ["auto", "nuts"])
 def test_ctrl_c_ends_the_run_and_its_threads(method, monkeypatch, request):
-    tick, once, clocks = progress.Clock.tick, threading.Lock(), []
+    tick, once, workers, went_on = progress.Clock.tick, threading.Lock(), set(), []
 
     def interrupting(clock, evaluations=0):
-        if evaluations and clock.evaluations > 500 and once.acquire(blocking=False):
-            clocks.append(clock)
-            signals.pthread_kill(threading.main_thread().ident, signals.SIGINT)
-        return tick(clock, evaluations)
+        if threading.current_thread() is threading.main_thread() or clock.evaluations <= 500:
+            return tick(clock, evaluations)
+        workers.add(threading.current_thread())
+        if once.acquire(blocking=False):
+            # Unlike most signals, this one does not wake a thread that is waiting.
+            _thread.interrupt_main()
+        # No job ends meanwhile, so the caller must notice while it waits for them.
+        clock._stopped.wait(timeout=0 if went_on else 60)
+        went_on.append(tick(clock, evaluations))
+        return went_on[-1]
 
     monkeypatch.setattr(progress.Clock, "tick", interrupting)
-    before = set(threading.enumerate())
     # A process in the background starts with the signal ignored.
     handler = signals.signal(signals.SIGINT, signals.default_int_handler)
     request.addfinalizer(lambda: signals.signal(signals.SIGINT, handler))
     with pytest.raises(KeyboardInterrupt):
         fit(U, Y, 2, method=method, draws=50_000)
-    # The progress bar keeps one idle daemon for the whole process.
-    assert [t for t in set(threading.enumerate()) - before if not t.daemon] == []
-    assert clocks[0].evaluations < 200_000
+    for worker in workers:
+        worker.join(timeout=60)
+    assert workers and not went_on and not any(worker.is_alive() for worker in workers)
 
 
 @pytest.mark.parametrize("shown", [True, False])
