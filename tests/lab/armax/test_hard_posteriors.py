@@ -171,13 +171,20 @@ def test_a_budget_that_suffices_changes_nothing_nor_does_the_core_count(monkeypa
 
 @pytest.mark.parametrize("method", ["auto", "nuts"])
 def test_ctrl_c_ends_the_run_and_its_threads(method, monkeypatch, request):
-    tick, once, workers, went_on = progress.Clock.tick, threading.Lock(), set(), []
+    tick, result = progress.Clock.tick, progress._result
+    once, caller_waits, went_on = threading.Lock(), threading.Event(), []
+
+    def awaited(future):
+        caller_waits.set()
+        value = result(future)
+        caller_waits.clear()
+        return value
 
     def interrupting(clock, evaluations=0):
         if threading.current_thread() is threading.main_thread() or clock.evaluations <= 500:
             return tick(clock, evaluations)
-        workers.add(threading.current_thread())
         if once.acquire(blocking=False):
+            assert caller_waits.wait(timeout=60)
             # Unlike most signals, this one does not wake a thread that is waiting.
             _thread.interrupt_main()
         # No job ends meanwhile, so the caller must notice while it waits for them.
@@ -186,14 +193,16 @@ def test_ctrl_c_ends_the_run_and_its_threads(method, monkeypatch, request):
         return went_on[-1]
 
     monkeypatch.setattr(progress.Clock, "tick", interrupting)
+    monkeypatch.setattr(progress, "_result", awaited)
+    before = set(threading.enumerate())
     # A process in the background starts with the signal ignored.
     handler = signals.signal(signals.SIGINT, signals.default_int_handler)
     request.addfinalizer(lambda: signals.signal(signals.SIGINT, handler))
     with pytest.raises(KeyboardInterrupt):
         fit(U, Y, 2, method=method, draws=50_000)
-    for worker in workers:
-        worker.join(timeout=60)
-    assert workers and not went_on and not any(worker.is_alive() for worker in workers)
+    # The progress bar keeps one idle daemon for the whole process.
+    assert [t for t in set(threading.enumerate()) - before if not t.daemon] == []
+    assert not went_on
 
 
 @pytest.mark.parametrize("shown", [True, False])

@@ -176,15 +176,17 @@ def test_a_switch_just_before_the_log_adds_no_poles():
     assert result.table.loc[0, ["order", "delay"]].tolist() == [1, 4]
 
 
-@pytest.mark.parametrize(("period", "decimals"), [(12, 1), (12.3, 2)])
-def test_interpolated_readings_are_set_aside(period, decimals):
+@pytest.mark.parametrize(
+    ("period", "decimals", "tolerance"), [(12, 4, 0.5), (12, 1, 1), (12.3, 2, 1)]
+)
+def test_interpolated_readings_are_set_aside(period, decimals, tolerance):
     u, y = stepped(rows=600, hold=50, delay=10)
     times = np.arange(0, 600, period)
     y = np.interp(TIME, times, np.interp(times, TIME, y)).round(decimals)
     result = identify(u, y, orders=1)
     assert "are interpolated" in result.diagnostics.notes[0]
     low, high = result.summary().loc["dead time", ["5%", "95%"]]
-    assert 9 <= low <= 10 <= high <= 11
+    assert 10 - tolerance <= low <= 10 <= high <= 10 + tolerance
 
 
 @pytest.mark.parametrize(("tau", "missing"), [(5, 0), (40, 0), (10, 1)])

@@ -61,6 +61,10 @@ def test_a_smooth_response_with_no_noise_but_its_rounding_is_left_alone(tau, dec
         assert not between_readings(u, lag(y, 5).round(decimals)).any()
 
 
+def test_a_noisy_response_has_no_lines():
+    assert interpolated_rows(stepped()[1]) is None
+
+
 def test_exact_data_are_neither_held_nor_interpolated():
     rng = np.random.default_rng(3)
     u, other = np.repeat(rng.choice([-1.0, 1], 120), 5), np.repeat(rng.normal(size=25), 24)
